@@ -1,0 +1,26 @@
+STACK ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/sirfem/firedrake-2026.10.0
+python := .venv/bin/python
+
+export OMP_NUM_THREADS := 1
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+# On one machine, keep the ranks on shared memory.
+export OMPI_MCA_btl := ^tcp
+
+.PHONY: env demo test lint docs bench
+
+env:
+	@scripts/make-env.sh "$(STACK)" dev
+
+demo: env
+	$(python) demos/hungary_wind.py
+
+lint: env
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	$(python) -m mypy
+
+test: lint
+	$(python) -m pytest -q -n 2 -m "parallel[match]"
+	mpiexec --oversubscribe -n 2 $(python) -m pytest -q -m "parallel[match]"
+	mpiexec --oversubscribe -n 3 $(python) -m pytest -q -m "parallel[match]"

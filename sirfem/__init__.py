@@ -1,0 +1,59 @@
+"""Epidemics on real maps, with densities that cannot go negative."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from sirfem.base.errors import InputError, PropertyViolation, SirfemWarning
+
+if TYPE_CHECKING:
+    from sirfem import analysis, geo, kernels, models, schemes
+    from sirfem.kernels import KernelOperator
+    from sirfem.result import Result
+    from sirfem.simulation import solve
+    from sirfem.terms import Model, quotient
+
+__all__ = [
+    "InputError",
+    "KernelOperator",
+    "Model",
+    "PropertyViolation",
+    "Result",
+    "SirfemWarning",
+    "analysis",
+    "geo",
+    "kernels",
+    "models",
+    "quotient",
+    "schemes",
+    "solve",
+]
+
+# Firedrake takes a second to import and starts MPI, which `sirfem --help` should not wait for.
+_HOMES = {
+    "KernelOperator": "kernels",
+    "Model": "terms",
+    "Result": "result",
+    "quotient": "terms",
+    "solve": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'sirfem' has no attribute {name!r}")
+    module = import_module(f"sirfem.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+if find_spec("firedrake") is None:
+    raise ModuleNotFoundError(
+        "sirfem needs Firedrake, which this Python does not have. On Debian, run `make env` in a clone of "
+        "sirfem and use .venv/bin/python. Elsewhere, follow https://www.firedrakeproject.org/install.html "
+        "and install sirfem into that environment.",
+        name="firedrake",
+    )

@@ -1,0 +1,34 @@
+"""Every use of a name that Firedrake or PyOP2 does not promise to keep. Look here first after an upgrade."""
+
+import ctypes
+from typing import Any
+
+import firedrake
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+from numpy.typing import NDArray
+from pyop2 import compilation
+
+
+def load_library(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDLL:
+    """Compile C once for all ranks, or take it from the cache."""
+    library: ctypes.CDLL = compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
+    return library
+
+
+def plex_from_arrays(points: NDArray[np.float64], cells: NDArray[np.integer], comm: MPI.Comm) -> Any:
+    """A DMPlex from arrays that rank 0 alone needs to hold."""
+    return plex_from_cell_list(comm.bcast(points.shape[1]), cells, points, comm)
+
+
+def data_version(function: firedrake.Function) -> int:
+    """A number that grows whenever the function's values may have been written."""
+    return int(function.dat.dat_version)
+
+
+def constants_in(expression: Any) -> list[firedrake.Constant]:
+    """The Constants that a UFL expression reads."""
+    from tsfc.ufl_utils import extract_firedrake_constants
+
+    return list(extract_firedrake_constants(expression))

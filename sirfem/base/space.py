@@ -1,0 +1,181 @@
+"""The vertices of a mesh, where every density is held: their places, lumped masses and values."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from numbers import Real
+from typing import Any, TypeAlias
+
+import firedrake
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+from sirfem.base.errors import InputError
+from sirfem.base.internals import constants_in, data_version
+
+Array: TypeAlias = NDArray[np.float64]
+Mesh: TypeAlias = Any
+Expression: TypeAlias = Any
+"""A number or UFL: Constants, Functions, coordinates and what is made of them."""
+
+
+class VertexSpace:
+    """P1 or Q1 on a mesh. Arrays run over the vertices that this rank owns, in Firedrake's order."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.comm: MPI.Intracomm = mesh.comm
+        self.dimension: int = mesh.geometric_dimension
+        self.functions = firedrake.FunctionSpace(mesh, "CG", 1)
+        self.size: int = self.functions.dof_dset.size
+        self.crs: str | None = None
+        """The WKT of the mesh's coordinates, which are then in km; None for a mesh that is on no map."""
+
+    @staticmethod
+    def of(mesh: Mesh) -> "VertexSpace":
+        """The one space of this mesh."""
+        if not isinstance(mesh, firedrake.MeshGeometry):
+            hint = " Pass its .mesh." if hasattr(mesh, "mesh") else ""
+            raise InputError(f"Expected a Firedrake mesh, not a {type(mesh).__name__}.{hint}")
+        if "_sirfem_space" not in vars(mesh):
+            _require_flat(mesh)
+            mesh._sirfem_space = VertexSpace(mesh)
+        space: VertexSpace = mesh._sirfem_space
+        return space
+
+    @cached_property
+    def points(self) -> Array:
+        """The coordinates of the owned vertices, one row each."""
+        return np.array(self.mesh.coordinates.dat.data_ro).reshape(self.size, self.dimension)
+
+    @cached_property
+    def vertex_rule(self) -> ufl.Measure:
+        """The quadrature rule whose points are the vertices, which lumps the mass."""
+        return firedrake.dx(domain=self.mesh, scheme="KMV", degree=1)
+
+    @cached_property
+    def mass(self) -> Array:
+        """The lumped masses m_i. Collective when first read."""
+        return np.array(firedrake.assemble(firedrake.TestFunction(self.functions) * self.vertex_rule).dat.data_ro)
+
+    def total(self, values: Array) -> float:
+        """Σ m_i u_i over all ranks."""
+        return float(self.comm.allreduce(float(self.mass @ values)))
+
+    def function(self, values: Array | float, name: str | None = None) -> firedrake.Function:
+        """A new Function with these values at the owned vertices."""
+        function = firedrake.Function(self.functions, name=name)
+        function.dat.data_wo[:] = values
+        return function
+
+    def sample(self, value: Expression, name: str) -> Array:
+        """A number, Function or UFL expression at the owned vertices. `name` is for messages."""
+        if isinstance(value, Real):
+            return np.full(self.size, float(value))
+        expression = self.scalar(value, name)
+        if isinstance(value, firedrake.Function) and value.function_space() == self.functions:
+            return np.array(value.dat.data_ro)
+        if not extract_domains(expression):
+            return np.full(self.size, float(expression))
+        if _is_continuous(expression):
+            return np.array(firedrake.Function(self.functions).interpolate(expression).dat.data_ro)
+        # Interpolation would take whichever cell came last, and that depends on the number of ranks.
+        moments = firedrake.assemble(expression * firedrake.TestFunction(self.functions) * self.vertex_rule)
+        return np.array(moments.dat.data_ro) / self.mass
+
+    def sample_non_negative(self, value: Expression, name: str) -> Array:
+        """As `sample`, but a value that is negative or not finite is refused, with its place."""
+        values = self.sample(value, name)
+        self.require_non_negative(values, name)
+        return values
+
+    def scalar(self, value: Expression, name: str) -> ufl.core.expr.Expr:
+        """The value as a scalar UFL expression on this mesh, or an InputError."""
+        if isinstance(value, Real):
+            value = float(value)
+        elif not isinstance(value, ufl.core.expr.Expr):
+            raise InputError(f"{name} must be a number, a Function or UFL, not {type(value).__name__}.")
+        expression = ufl.as_ufl(value)
+        if expression.ufl_shape or expression.ufl_free_indices:
+            raise InputError(f"{name} must be a scalar, but has the shape {expression.ufl_shape}.")
+        if any(domain is not self.mesh for domain in extract_domains(expression)):
+            raise InputError(f"{name} belongs to another mesh. Interpolate it onto this one first.")
+        return expression
+
+    def require_non_negative(self, values: Array, name: str, remedy: str = "") -> None:
+        """Raise on all ranks if a value is negative or not finite."""
+        badness = np.where(np.isfinite(values), -values, np.inf)
+        worst, value, point = self.largest(badness, values)
+        if worst > 0:
+            remedy = remedy or "It must be finite and at least 0 everywhere."
+            raise InputError(f"{name} is {value:.3g} near {self.describe(point)}. {remedy}")
+
+    def largest(self, scores: Array, values: Array) -> tuple[float, float, tuple[float, ...]]:
+        """The largest score on any rank, with the value and the point there. Ties go by coordinates."""
+        best = (-np.inf, (), 0.0)
+        if self.size:
+            ties = np.flatnonzero(scores == scores.max())
+            vertex = ties[np.lexsort(self.points[ties].T[::-1])[-1]]
+            best = (scores[vertex], tuple(self.points[vertex].tolist()), values[vertex])
+        score, point, value = max(self.comm.allgather(best), key=lambda found: found[:2])
+        return float(score), float(value), point
+
+    def describe(self, point: tuple[float, ...]) -> str:
+        """A point in words: longitude and latitude on a map, else its coordinates."""
+        if self.crs is None:
+            return "(" + ", ".join(f"{x:.4g}" for x in point) + ")"
+        from pyproj import Transformer
+
+        lon, lat = Transformer.from_crs(self.crs, "EPSG:4326", always_xy=True).transform(point[0], point[1])
+        return f"{abs(lon):.2f}°{'E' if lon >= 0 else 'W'} {abs(lat):.2f}°{'N' if lat >= 0 else 'S'}"
+
+
+class Watch:
+    """Tells whether a Constant or Function in some expressions has changed, so that work is not redone."""
+
+    def __init__(self, comm: MPI.Comm, *expressions: Expression) -> None:
+        symbolic = [each for each in expressions if isinstance(each, ufl.core.expr.Expr)]
+        self._comm = comm
+        self._constants = [constant for each in symbolic for constant in constants_in(each)]
+        self._functions = [function for each in symbolic for function in extract_coefficients(each)]
+        self._seen: Hashable = None
+
+    def reads(self, constant: firedrake.Constant) -> bool:
+        """Whether one of the expressions holds this Constant."""
+        return any(constant is each for each in self._constants)
+
+    def changed(self) -> bool:
+        """True on the first call, and then when something was assigned since the last. Collective."""
+        now = (
+            tuple(constant.values().tobytes() for constant in self._constants),
+            tuple(data_version(function) for function in self._functions),
+        )
+        changed, self._seen = now != self._seen, now
+        if self._constants or self._functions:
+            return bool(self._comm.allreduce(changed, op=MPI.LOR))
+        return changed
+
+
+def _require_flat(mesh: Mesh) -> None:
+    planar = mesh.geometric_dimension == mesh.topological_dimension <= 2 and not mesh.extruded
+    element = mesh.coordinates.ufl_element()
+    if not planar or element.degree() != 1 or element.sobolev_space != ufl.H1:
+        raise InputError(
+            "sirfem needs a mesh of straight intervals on a line, or of triangles or quadrilaterals in a "
+            "plane. Curved, periodic, extruded and 3-D meshes are not supported."
+        )
+
+
+def _is_continuous(expression: ufl.core.expr.Expr) -> bool:
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, ufl.classes.Derivative):
+            return False
+        if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
+            return False
+        if isinstance(node, ufl.Coefficient) and node.ufl_element() not in ufl.H1:
+            return False
+    return True

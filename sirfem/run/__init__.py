@@ -1,0 +1,1 @@
+"""Running a model: the TS, step control, checks and what is recorded."""

@@ -1,0 +1,55 @@
+"""How a run went, and the worst that its checks saw."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One step that broke one property."""
+
+    property: str
+    """"non-negativity", "conservation" or "monotonicity"."""
+    compartment: str | None
+    """None where the property is one of all compartments together."""
+    time: float
+    """The time at the end of the step."""
+    place: str | None
+    """None where the property is one of a total."""
+    value: float
+    """The offending density, or the change that should not have been."""
+    dt: float
+    """The step that was taken."""
+    safe_dt: float | None
+    """A step that the scheme guarantees at the state before; None if it guarantees none."""
+
+
+@dataclass
+class Report:
+    """The settings of a run, its counts, and the worst value of each check."""
+
+    scheme: str
+    dt: float | None
+    """The fixed step, or None if steps were chosen."""
+    vertices: int
+    ranks: int
+    steps: int = 0
+    rejected_steps: int = 0
+    seconds: float = 0.0
+    """Wall time spent stepping."""
+    minimum: float = math.inf
+    """The least density of any compartment at any vertex and step."""
+    conservation_error: float = 0.0
+    """The largest relative error of the balance in any one step."""
+    monotonicity_error: float = 0.0
+    """The largest relative change in the forbidden direction in any one step."""
+    checks: list[str] = field(default_factory=list)
+    """What was checked after every step, in words."""
+    operators: list[dict[str, Any]] = field(default_factory=list)
+    """Each kernel and diffusion operator, with the method that built it."""
+    violation_count: int = 0
+    violations: list[Violation] = field(default_factory=list)
+    """The first violations, at most 100 of each property."""
+    stopped: str | None = None
+    """Why the run ended before its end time, if it did."""

@@ -1,0 +1,27 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from mpi4py import MPI
+
+# Derandomised, so that every rank and every run draws the same examples.
+settings.register_profile(
+    "quick", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real maps and meshes, which is not part of the repository."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip(f"the collection of real data files is not at {folder}")
+    return folder
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """One temporary folder that all ranks agree on."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.barrier()

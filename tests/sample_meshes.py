@@ -1,0 +1,20 @@
+"""Small meshes that many tests share."""
+
+import firedrake
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import Delaunay
+
+from sirfem.base.internals import plex_from_arrays
+
+
+def irregular_rectangle(h, width=1.0, height=1.0, *, comm=MPI.COMM_WORLD, seed=0):
+    """Delaunay triangles with edges near h, on a shaken hexagonal lattice. The same on any ranks."""
+    columns, rows = round(width / h), round(height / (h * np.sqrt(0.75)))
+    i, j = np.meshgrid(np.arange(columns + 1.0), np.arange(rows + 1.0))
+    inner = (i > 0) & (i < columns) & (j > 0) & (j < rows)
+    shake = np.random.default_rng(seed).uniform(-0.15, 0.15, (2, *i.shape))
+    x = (i + inner * (0.5 * (j % 2) - 0.25 + shake[0])) * width / columns
+    y = (j + inner * shake[1]) * height / rows
+    points = np.column_stack([x.ravel(), y.ravel()])
+    return firedrake.Mesh(plex_from_arrays(points, Delaunay(points).simplices, comm), comm=comm)
