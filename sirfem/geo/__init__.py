@@ -1,0 +1,6 @@
+"""Land and people: outlines, meshes, populations and districts. Nothing here knows of epidemics."""
+
+from sirfem.geo.boundaries import country, from_boundary
+from sirfem.geo.geography import Geography
+
+__all__ = ["Geography", "country", "from_boundary"]

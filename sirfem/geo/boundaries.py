@@ -1,0 +1,143 @@
+"""Geographies made by meshing an outline: a country's, or the user's own."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+from mpi4py import MPI
+
+from sirfem.base.errors import InputError, positive_number
+from sirfem.geo import globe, meshing, natural_earth
+from sirfem.geo.features import Features, read_features
+from sirfem.geo.geography import Geography, build
+from sirfem.geo.globe import Geometry, polygons_in
+from sirfem.geo.grading import Grading, sizes_for
+from sirfem.geo.planar import PlanarMesh
+from sirfem.geo.survey import Survey, square_km
+
+
+def country(
+    names: str | Sequence[str],
+    resolution: float,
+    *,
+    crop: Sequence[float] | None = None,
+    lakes: Any = False,
+    grading: Grading = None,
+    finest: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Geography:
+    """Mesh one or several countries, from Natural Earth's 1:10m outlines.
+
+    :param names: an English name or ISO code, or a list of them.
+    :param resolution: the typical length of an edge, in km.
+    :param crop: keep only what lies within (west, south, east, north), in degrees.
+    :param lakes: True cuts out Natural Earth's lakes; a GIS file or shapely geometries cut out those.
+    :param grading: ``"people"`` for shorter edges at towns, or a function of longitude and latitude that gives
+        the length of an edge in km. No edge is made longer than `resolution` for it.
+    :param finest: the shortest length that grading may ask for. For ``"people"`` it is `resolution`/4 if not given.
+    :param comm: the ranks that share the mesh.
+    """
+
+    def work() -> tuple[PlanarMesh, Survey]:
+        listed = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
+        if not listed:
+            raise InputError("The list of countries is empty. Name at least one.")
+        countries = tuple({each.name: each for each in map(natural_earth.find_country, listed)}.values())
+        survey = survey_land(shapely.union_all([each.outline for each in countries]), crop, lakes)
+        survey.countries = countries
+        return mesh_land(survey, resolution, grading, finest), survey
+
+    return build(comm, work)
+
+
+def from_boundary(
+    path: Any,
+    resolution: float,
+    crs: Any = None,
+    *,
+    where: Mapping[str, Any] | None = None,
+    layer: str | None = None,
+    crop: Sequence[float] | None = None,
+    lakes: Any = False,
+    grading: Grading = None,
+    finest: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Geography:
+    """Mesh the union of the polygons in a GIS file. The other arguments are those of :func:`country`.
+
+    :param path: GeoJSON, TopoJSON, KML, KMZ, GeoPackage, FlatGeobuf or a shapefile, which may be zipped; or
+        shapely geometries, or a GeoDataFrame.
+    :param resolution: the typical length of an edge, in km.
+    :param crs: the coordinate system of data that state none and are not in degrees, such as ``"EPSG:32617"``.
+    :param where: the features to keep, by attribute: ``{"name": ["Pest", "Budapest"]}``.
+    :param layer: the layer to read, where the file has several.
+    """
+
+    def work() -> tuple[PlanarMesh, Survey]:
+        land = _area_of(read_features(path, crs=crs, where=where, layer=layer), "The boundary")
+        survey = survey_land(land, crop, lakes, crs)
+        return mesh_land(survey, resolution, grading, finest), survey
+
+    return build(comm, work)
+
+
+def survey_land(
+    land: Geometry, crop: Sequence[float] | None = None, lakes: Any = False, crs: Any = None
+) -> Survey:
+    """Put land that is given in degrees on a flat map. `crs` is for lakes that state none."""
+    if crop is not None:
+        bounds = ", ".join(f"{side:.4g}" for side in land.bounds)
+        land = shapely.multipolygons(polygons_in(land & globe.crop_window(crop)))
+        if land.is_empty:
+            raise InputError(f"crop={crop!r} leaves no land, whose (west, south, east, north) is ({bounds}).")
+    water = _water(land, lakes, crs) & land
+    if not water.is_empty:
+        land = land - water
+        if land.is_empty:
+            raise InputError(
+                "The lakes cover all of the land. Check that they and the boundary are not swapped."
+            )
+    survey = Survey(*globe.flatten(land))
+    if lakes is not False and lakes is not None:
+        cut = globe.transform(polygons_in(water), globe.LONLAT, survey.crs)
+        survey.note(
+            f"Cut out {square_km(shapely.area(cut).sum())} of lakes.", serious=not (len(cut) or lakes is True)
+        )
+    survey.note_distortion("Areas are true. If far-off parts do not matter, leave them out with crop.")
+    return survey
+
+
+def mesh_land(
+    survey: Survey, resolution: float, grading: Grading = None, finest: float | None = None
+) -> PlanarMesh:
+    """Mesh the survey's outline, and add to its notes what the mesh could not show."""
+    resolution = positive_number("resolution", resolution)
+    meshing.require_sensible(survey.outline, resolution)
+    sizes = sizes_for(survey.outline, survey.crs, resolution, grading, finest)
+    whole, shore = meshing.triangulate(survey.outline, sizes)
+    survey.note_smoothing(shore)
+    names = {"outer": meshing.OUTER, "holes": meshing.HOLES}
+    survey.boundary_names = {name: marker for name, marker in names.items() if marker in whole.facets[:, 2]}
+    return whole
+
+
+def _water(land: Geometry, lakes: Any, crs: Any) -> Geometry:
+    if lakes is False or lakes is None:
+        return shapely.Polygon()
+    if lakes is True:
+        return shapely.union_all(natural_earth.lakes_meeting(land))
+    return _area_of(read_features(lakes, fallback=crs), "lakes")
+
+
+def _area_of(features: Features, subject: str) -> Geometry:
+    """The union of the polygons in degrees. With no polygons, what the lines enclose."""
+    polygons = polygons_in(features.geometries)
+    if not len(polygons):
+        polygons = polygons_in(shapely.build_area(shapely.union_all(features.geometries)))
+    if not len(polygons):
+        raise InputError(
+            f"{subject} has no polygons, nor lines that enclose an area. Check the file and its layer."
+        )
+    # Neighbours are joined before they are moved, while their shared borders still match exactly.
+    return globe.transform(np.array([shapely.union_all(polygons)]), features.crs, globe.LONLAT)[0]

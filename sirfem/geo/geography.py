@@ -1,0 +1,70 @@
+"""A mesh together with its place on the map."""
+
+from collections.abc import Callable
+
+import pyproj
+from mpi4py import MPI
+
+from sirfem.base.parallel import on_root, warn
+from sirfem.base.space import Mesh, VertexSpace
+from sirfem.geo import distribution, planar
+from sirfem.geo.globe import Geometry
+from sirfem.geo.natural_earth import Country
+from sirfem.geo.people.methods import Inhabited
+from sirfem.geo.planar import PlanarMesh
+from sirfem.geo.survey import Survey
+
+
+class Geography(Inhabited):
+    """Land to run an epidemic on. :func:`country`, :func:`from_boundary`, :func:`from_mesh` and :func:`load` make one."""
+
+    mesh: Mesh
+    """The Firedrake mesh, in km if there is a `crs`."""
+
+    crs: pyproj.CRS | None
+    """The system of the mesh's coordinates, or None for a mesh that is on no map."""
+
+    outline: Geometry
+    """The true land as a shapely geometry in the mesh's coordinates, with all that the mesh smooths away."""
+
+    countries: tuple[Country, ...]
+    """Those given to :func:`country`, each with its `name`, `iso2`, `population` and whole `outline` in degrees."""
+
+    area: float
+    """The area of the mesh. That of the true land is ``outline.area``."""
+
+    notes: tuple[str, ...]
+    """What was dropped, merged or distorted on the way to the mesh."""
+
+    region_names: dict[str, int]
+    """The cell markers that have names, for ``dx(marker)``."""
+
+    boundary_names: dict[str, int]
+    """The facet markers that have names, for ``ds(marker)``."""
+
+    def __init__(self, mesh: Mesh, survey: Survey, area: float) -> None:
+        self.mesh = mesh
+        self.crs = survey.crs
+        self.outline = survey.outline
+        self.countries = survey.countries
+        self.area = area
+        self.notes = tuple(survey.notes)
+        self.region_names = survey.region_names
+        self.boundary_names = survey.boundary_names
+        self._survey = survey
+        VertexSpace.of(mesh).crs = None if self.crs is None else self.crs.to_wkt()
+
+    def __repr__(self) -> str:
+        names = "".join(f"{each.name}, " for each in self.countries)
+        vertices = self.mesh.coordinates.function_space().dim() // 2
+        return f"<Geography: {names}{vertices:,} vertices, area {self.area:,.6g}{' km²' if self.crs else ''}>"
+
+
+def build(comm: MPI.Comm, work: Callable[[], tuple[PlanarMesh, Survey]]) -> Geography:
+    """Do the work on rank 0, and share out what it made."""
+    whole, survey = on_root(comm, work) or (None, None)
+    area = whole and float(planar.signed_areas(whole.points, whole.cells).sum())
+    shared, area = comm.bcast((survey, area))
+    for message in shared.warnings:
+        warn(comm, message)
+    return Geography(distribution.distribute(whole, comm), shared, area)

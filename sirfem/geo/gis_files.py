@@ -1,0 +1,220 @@
+"""The formats of GIS files. A file's content says which it is, and nothing outside it is ever fetched."""
+
+import codecs
+import json
+import re
+import tempfile
+import warnings
+import zipfile
+import zlib
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from sirfem.base.errors import InputError, unknown_name
+from sirfem.geo import limits
+from sirfem.geo.globe import Geometries
+
+_FORMATS = "GeoJSON, TopoJSON, KML, KMZ, GeoPackage, FlatGeobuf or a shapefile (zipped or not)"
+_SHAPEFILE = b"\x00\x00\x27\x0a"
+_SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
+_ENDINGS = (".shp", ".gpkg", ".geojson", ".topojson", ".json", ".kml", ".fgb")
+
+
+class Layer(NamedTuple):
+    """Features as a file has them. `crs` is None where it states none."""
+
+    geometries: Geometries
+    attributes: dict[str, NDArray[Any]]
+    crs: Any
+
+
+def read_layer(file: Path, layer: str | None) -> Layer:
+    """One layer of a local file."""
+    if file.suffix.lower() in _SIDECARS and (main := _beside(file, ".shp")):
+        file = limits.local_file(main)
+    with file.open("rb") as stream:
+        start = stream.read(16)
+    if start.startswith(b"PK"):
+        return _read_archive(file, layer)
+    if start.startswith(_SHAPEFILE):
+        return _read_shapefile(file, layer)
+    if start.startswith((b"SQLite format 3\x00", b"fgb\x03")):
+        return _read_with_gdal(file, file.name, layer)
+    limits.require_bytes(file.name, file.stat().st_size, limits.TEXT_BYTES)
+    text = _decode(file).lstrip()
+    if text.startswith("{"):
+        return _read_json(text, file.name, layer)
+    if re.match(r"(<\?.*?\?>\s*|<!--.*?-->\s*)*+<(\w+:)?kml\b", text, flags=re.DOTALL):
+        return _read_text_with_gdal(re.sub(r"^<\?xml.*?\?>", "", text), ".kml", file.name, layer)
+    raise InputError(f"{file.name} is not a GIS file that sirfem reads. Save it as {_FORMATS}.")
+
+
+def _decode(file: Path) -> str:
+    content = file.read_bytes()
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", content)
+    marked = content.startswith(codecs.BOM_UTF8)
+    encoding = declared[1].decode() if declared and not marked else json.detect_encoding(content)
+    try:
+        return content.decode(encoding).lstrip("\ufeff")
+    except (UnicodeDecodeError, LookupError) as error:
+        if content.lstrip()[:1] not in (b"{", b"<"):
+            return ""
+        raise InputError(f"{file.name} is not in the encoding {encoding}. Save it as UTF-8.") from error
+
+
+def _read_json(text: str, name: str, layer: str | None) -> Layer:
+    try:
+        document = json.loads(text, strict=False)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid JSON: {error}. Export it again.") from error
+    try:
+        crs = _named_crs(document.pop("crs", None))
+        if document.get("type") == "Topology":
+            topology = {
+                key: document[key] for key in ("type", "transform", "objects", "arcs") if key in document
+            }
+            return _read_text_with_gdal(json.dumps(topology), ".topojson", name, layer)._replace(crs=crs)
+        if layer not in (None, document.get("name")):
+            raise InputError(f"{name} is GeoJSON, which has no layers. Leave out layer={layer!r}.")
+        return _from_geojson(document, crs)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
+        raise InputError(f"{name} is JSON, but not valid GeoJSON ({error!r}). Export it again.") from error
+
+
+def _named_crs(member: Any) -> Any:
+    """The `crs` of the 2008 GeoJSON standard. One that is a link counts as not stated."""
+    if not isinstance(member, dict):
+        return member
+    properties = member.get("properties") or {}
+    return properties.get("name") or properties.get("code")
+
+
+def _from_geojson(document: dict[str, Any], crs: Any) -> Layer:
+    if document["type"] == "FeatureCollection":
+        features = document["features"]
+    else:
+        features = [document if document["type"] == "Feature" else {"geometry": document}]
+    shapes = [shapely.geometry.shape(each["geometry"]) if each.get("geometry") else None for each in features]
+    rows = [
+        ({"id": each["id"]} if "id" in each else {}) | (each.get("properties") or {}) for each in features
+    ]
+    columns = dict.fromkeys(key for row in rows for key in row)
+    attributes = {key: _column([row.get(key) for row in rows]) for key in columns}
+    return Layer(np.array(shapes, dtype=object), attributes, crs)
+
+
+def _column(values: list[Any]) -> NDArray[Any]:
+    kinds = set(map(type, values))
+    if kinds & {int, float} and kinds <= {int, float, type(None)}:
+        return np.array([np.nan if value is None else value for value in values])
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def _read_text_with_gdal(text: str, ending: str, name: str, layer: str | None) -> Layer:
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "features" + ending)
+        copy.write_text(text, encoding="utf-8")
+        return _read_with_gdal(copy, name, layer)
+
+
+def _read_shapefile(file: Path, layer: str | None) -> Layer:
+    if not _beside(file, ".shx"):
+        raise InputError(f"{file.name} needs {file.stem}.shx beside it. Copy all of the shapefile's files.")
+    if table := _beside(file, ".dbf"):
+        limits.local_file(table)
+    found = _read_with_gdal(file, file.name, layer)
+    return found._replace(attributes={key: _as_utf8(column) for key, column in found.attributes.items()})
+
+
+def _as_utf8(column: NDArray[Any]) -> NDArray[Any]:
+    """Without a .cpg file GDAL takes text for Latin-1. If its bytes are valid UTF-8, that is no chance."""
+    if column.dtype != object:
+        return column
+    try:
+        return _column(
+            [text.encode("latin-1").decode() if isinstance(text, str) else text for text in column]
+        )
+    except UnicodeError:
+        return column
+
+
+def _beside(file: Path, ending: str) -> Path | None:
+    return next((each for each in map(file.with_suffix, (ending, ending.upper())) if each.is_file()), None)
+
+
+def _read_with_gdal(file: Path, name: str, layer: str | None) -> Layer:
+    import pyogrio
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # GDAL remarks on winding and open rings, which are mended later
+            names = _choose_layers(pyogrio.list_layers(file), name, layer, together=file.suffix == ".kml")
+            tables = [
+                pyogrio.raw.read(file, layer=each, force_2d=True, datetime_as_string=True) for each in names
+            ]
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError) as error:
+        reason = str(error).replace(str(file), name).split(";")[0].rstrip(".")
+        raise InputError(f"Cannot read {name}: {reason}. It may be damaged: export it again.") from error
+    shapes = shapely.from_wkb(np.concatenate([table[2] for table in tables]), on_invalid="fix")
+    columns = [dict(zip(meta["fields"], values, strict=True)) for meta, _, _, values in tables]
+    attributes = {
+        key: np.concatenate(
+            [each.get(key, np.full(len(table[2]), None)) for each, table in zip(columns, tables, strict=True)]
+        )
+        for key in dict.fromkeys(key for each in columns for key in each)
+    }
+    crs = tables[0][0]["crs"]
+    return Layer(shapes, attributes, None if crs and "Undefined" in crs[:30] else crs)
+
+
+def _choose_layers(layers: NDArray[Any], name: str, wanted: str | None, *, together: bool) -> list[str]:
+    """The layer asked for, or the only one that may hold areas. KML's folders are read together."""
+    spatial = [each for each, kind in layers if kind is not None]
+    if not spatial:
+        raise InputError(f"{name} holds no shapes.")
+    if wanted is not None:
+        if wanted not in spatial:
+            raise unknown_name("layer", wanted, spatial)
+        return [wanted]
+    areal = [each for each, kind in layers if kind and "Point" not in kind and "Line" not in kind] or spatial
+    if len(areal) > 1 and not together:
+        raise InputError(f"{name} has several layers. Choose one with layer=: {', '.join(areal)}.")
+    return areal
+
+
+def _read_archive(file: Path, layer: str | None) -> Layer:
+    try:
+        with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as folder:
+            members = {PurePosixPath(each.filename.replace("\\", "/")): each for each in archive.infolist()}
+            main = _choose_member(list(members), file.name, layer)
+            needed = [path for path in members if (path.parent, path.stem) == (main.parent, main.stem)]
+            size = sum(members[path].file_size for path in needed)
+            limits.require_bytes(f"Unpacked, {file.name}", size, limits.FILE_BYTES)
+            for path in needed:
+                members[path].filename = path.name  # so that nothing lands outside the folder
+                archive.extract(members[path], folder)
+            unpacked = limits.local_file(Path(folder, main.name))
+            if zipfile.is_zipfile(unpacked):
+                raise InputError(f"{file.name} holds another archive. Unpack it first.")
+            return read_layer(unpacked, None if layer in (main.stem, str(main)) else layer)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+        raise InputError(
+            f"Cannot unpack {file.name}: {error}. Unpack it yourself, or download it again."
+        ) from error
+
+
+def _choose_member(paths: list[PurePosixPath], name: str, layer: str | None) -> PurePosixPath:
+    found = [path for path in paths if path.suffix.lower() in _ENDINGS and not path.name.startswith(".")]
+    found = [path for path in found if path.suffix.lower() != ".json"] or found
+    if not found:
+        raise InputError(f"{name} holds no GIS file. It should hold {_FORMATS}.")
+    chosen = [path for path in found if layer in (path.stem, str(path))] or found
+    if len(chosen) > 1:
+        raise InputError(f"{name} has several layers. Choose one with layer=: {', '.join(map(str, chosen))}.")
+    return chosen[0]

@@ -1,0 +1,71 @@
+"""How much sirfem takes on. Past a limit it refuses at once, before the memory is taken."""
+
+import os
+from pathlib import Path
+
+from sirfem.base.errors import InputError
+
+FILE_BYTES = 2_000_000_000
+"""Of a GIS or mesh file, after unpacking."""
+
+TEXT_BYTES = 500_000_000
+"""Of GeoJSON, TopoJSON or KML, which take ten times their size to parse."""
+
+OUTLINE_POINTS = 20_000_000
+
+MESH_VERTICES = 20_000_000
+
+_BYTES_PER_VERTEX = 1300  # the peak on rank 0, most of it while Firedrake builds the mesh
+
+
+def local_file(path: str | os.PathLike[str]) -> Path:
+    """The absolute path of a file on this machine that is neither empty nor too large."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    if "://" in str(path) or str(path).startswith("/vsi"):
+        raise InputError(f"{path} is not a local file. Download it, and give its path.")
+    file = Path(os.path.expanduser(path)).absolute()
+    try:
+        if not file.is_file():
+            raise InputError(
+                f"{path} is {'a folder, not a file' if file.is_dir() else 'not there'}. Check the path."
+            )
+        with file.open("rb") as stream:
+            if not stream.read(1):
+                raise InputError(f"{path} is empty. Save or download it again.")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    require_bytes(file.name, file.stat().st_size, FILE_BYTES)
+    return file
+
+
+def require_bytes(name: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(
+            f"{name} holds {size / 1e6:,.0f} MB, and the limit for its kind is {limit / 1e6:,.0f} MB. "
+            "Save only the part that you need, or simplify it."
+        )
+
+
+def require_outline_points(name: str, count: int) -> None:
+    if count > OUTLINE_POINTS:
+        raise InputError(
+            f"{name} has {count:,} points, and the limit is {OUTLINE_POINTS:,}. Pick fewer features, or "
+            "simplify them: a mesh cannot show detail below its resolution."
+        )
+
+
+def require_vertices(subject: str, count: float, remedy: str) -> None:
+    """Refuse a mesh that is past the limit, or that this machine's memory cannot hold."""
+    import psutil
+
+    if count > MESH_VERTICES:
+        raise InputError(
+            f"{subject} about {count:,.0f} vertices, and the limit is {MESH_VERTICES:,}. {remedy}"
+        )
+    needed, free = count * _BYTES_PER_VERTEX, psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{subject} about {count:,.0f} vertices, which need {needed / 1e9:.1f} GB of memory, and "
+            f"{free / 1e9:.1f} GB is free. {remedy}"
+        )

@@ -1,0 +1,133 @@
+"""The land as a mesh can show it: a polygon whose corners are about one edge length apart.
+
+Points are picked along the true coast, no two of them close. Of their Delaunay triangles, those that are mostly
+land make the polygon. So its rings cannot cross, however wild the coast, and nothing in it is thin.
+"""
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from scipy.spatial import Delaunay, cKDTree
+
+from sirfem.geo import planar
+from sirfem.geo.globe import Geometries, Geometry, Points, polygons_in
+from sirfem.geo.meshing.sizes import Sizes
+
+# All in units of the local edge length.
+_DETAIL = 0.05
+_CORNER_GAP = 0.75
+_POINT_GAP = 0.55
+_NECK_WIDTH = 0.8
+
+# Barycentric, and spread evenly over a triangle: the centres of its nine thirds.
+_PROBES = np.array([np.roll(row, turn) for row in ([7, 1, 1], [1, 4, 4], [5, 2, 2]) for turn in range(3)]) / 9
+
+
+def smooth(land: Geometry, sizes: Sizes) -> Geometry:
+    """The polygon to mesh, which may be empty. An isthmus that is too narrow is widened, not cut."""
+    shore = _resample(land, sizes)
+    necks = _severed_necks(land, shore, sizes)
+    if not len(necks):
+        return shore
+    widths = _NECK_WIDTH * sizes(shapely.get_coordinates(shapely.point_on_surface(necks)))
+    return _resample(shapely.union_all([land, *shapely.buffer(necks, widths / 2, quad_segs=2)]), sizes)
+
+
+def _resample(land: Geometry, sizes: Sizes) -> Geometry:
+    rings = shapely.get_rings(polygons_in(land))
+    size = sizes(shapely.get_coordinates(shapely.get_point(rings, 0)))
+    rings = rings[shapely.area(shapely.polygons(rings)) > (2 * _DETAIL * size) ** 2]
+    if not len(rings):
+        return shapely.MultiPolygon()
+    points = _coast_points(rings, sizes)
+    # A far frame keeps the coast off the convex hull, where points in a line make flat triangles.
+    frame = shapely.get_coordinates(land.envelope.buffer(land.envelope.length, join_style="mitre"))[:4]
+    cells = Delaunay(np.vstack([points, frame])).simplices.astype(np.int64)
+    cells = cells[(cells < len(points)).all(axis=1)]
+    shapely.prepare(land)
+    probes = _PROBES @ points[cells]
+    cells = cells[shapely.contains_xy(land, probes[..., 0], probes[..., 1]).mean(axis=1) > 0.5]
+    return planar.covered(points, cells) if len(cells) else shapely.MultiPolygon()
+
+
+def _coast_points(rings: Geometries, sizes: Sizes) -> Points:
+    """The sharpest corners, and points at even steps between them."""
+    outline = shapely.simplify(rings, _DETAIL * sizes.finest, preserve_topology=True)
+    corners, ring, after = planar.ring_points(outline)
+    kept = _spread(corners, _CORNER_GAP * sizes(corners), _sharpness(corners, after, sizes))
+    kept[np.diff(ring, prepend=-1) != 0] |= np.bincount(ring, kept) == 0  # each ring needs a place to start
+    between = _even_steps(corners, ring, after, kept, sizes)
+    points = np.vstack([corners[kept], between])
+    is_corner = np.arange(len(points)) < kept.sum()
+    return points[_spread(points, _POINT_GAP * sizes(points), is_corner.astype(float))]
+
+
+def _sharpness(corners: Points, after: planar.Indices, sizes: Sizes) -> Points:
+    """The turn at each corner, counted in full only where the sides next to it are an edge long."""
+    ahead = corners[after] - corners
+    behind = ahead[np.argsort(after)]
+    turn = np.abs(np.arctan2(planar.cross(behind, ahead), (behind * ahead).sum(axis=1)))
+    reach = np.minimum(np.hypot(*ahead.T), np.hypot(*behind.T)) / sizes(corners)
+    return turn * np.minimum(reach, 1)
+
+
+def _even_steps(
+    corners: Points, ring: planar.Indices, after: planar.Indices, kept: NDArray[np.bool_], sizes: Sizes
+) -> Points:
+    """Points that divide the coast from each kept corner to the next into steps of about one edge."""
+    ahead = corners[after] - corners
+    lengths = np.hypot(*ahead.T)
+    pieces = np.ceil(lengths / sizes.finest).astype(np.int64)
+    side, piece = planar.runs(pieces)
+    strides = ahead[side] / pieces[side, None]
+    starts = corners[side] + piece[:, None] * strides
+    # From here on, distance along the coast is counted in edges.
+    steps = np.hypot(*strides.T) / sizes(starts + strides / 2)
+    along = np.cumsum(steps) - steps
+    perimeter = np.bincount(ring[side], steps)
+    origin = np.cumsum(perimeter) - perimeter
+    anchors, owner = along[piece == 0][kept[pieces > 0]], ring[kept & (pieces > 0)]
+    spans = anchors[planar.following(owner)] - anchors
+    spans += perimeter[owner] * (spans <= 0)
+    counts = np.maximum(np.round(spans), 1).astype(np.int64)
+    span, step = planar.runs(counts - 1)
+    wanted = anchors[span] + (step + 1) * (spans / counts)[span]
+    wanted = origin[owner[span]] + (wanted - origin[owner[span]]) % perimeter[owner[span]]
+    at = np.maximum(np.searchsorted(along, wanted, side="right") - 1, 0)
+    return starts[at] + strides[at] * ((wanted - along[at]) / steps[at])[:, None]
+
+
+def _spread(points: Points, gaps: Points, merit: Points) -> NDArray[np.bool_]:
+    """Choose points, the best first, so that none is within the gap of another."""
+    # Ties are shuffled: in their own order they would be settled one a round.
+    shuffle = np.random.default_rng(0).permutation(len(points))
+    rank = np.argsort(np.lexsort([shuffle, merit]))
+    chosen, undecided = np.zeros(len(points), dtype=bool), np.ones(len(points), dtype=bool)
+    while undecided.any():
+        left = np.flatnonzero(undecided)
+        # A graded mesh has very many points within its widest gap, so each round looks at the nearest only.
+        distance, near = cKDTree(points[left]).query(points[left], k=min(len(left), 12) + 1)
+        rivals = np.append(rank[left], -1)[near]
+        best = left[(np.where(distance < gaps[left, None], rivals, -1) <= rank[left, None]).all(axis=1)]
+        chosen[_clear_of_better(points, gaps, rank, best)] = True
+        undecided[left] = cKDTree(points[chosen]).query(points[left])[0] >= gaps[left]
+    return chosen
+
+
+def _clear_of_better(
+    points: Points, gaps: Points, rank: planar.Indices, some: planar.Indices
+) -> planar.Indices:
+    first, second = some[cKDTree(points[some]).query_pairs(gaps[some].max(), output_type="ndarray")].T
+    close = np.hypot(*(points[first] - points[second]).T) < np.minimum(gaps[first], gaps[second])
+    return np.setdiff1d(some, np.where(rank[first] < rank[second], first, second)[close])
+
+
+def _severed_necks(land: Geometry, shore: Geometry, sizes: Sizes) -> Geometries:
+    """The pieces of lost land that joined two parts of the smoothed land."""
+    parts = polygons_in(shore)
+    if len(parts) < 2:
+        return parts[:0]
+    lost = polygons_in(land.difference(shore))
+    piece, _ = shapely.STRtree(parts).query(lost, predicate="dwithin", distance=1e-6 * sizes.finest)
+    necks = lost[np.bincount(piece, minlength=len(lost)) > 1]
+    return shapely.simplify(necks, _DETAIL * sizes.finest)

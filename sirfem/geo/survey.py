@@ -1,0 +1,87 @@
+"""What is known of a geography besides its mesh, and the notes on how the two differ."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyproj
+import shapely
+
+from sirfem.geo import globe
+from sirfem.geo.globe import Geometries, Geometry, polygons_in
+from sirfem.geo.natural_earth import Country
+
+TOLERANCE = 0.02
+"""An error in area or distance above this is a warning as well as a note."""
+
+
+@dataclass
+class Survey:
+    """What every rank keeps of a geography. `warnings` are those of the notes that cannot wait to be read."""
+
+    outline: Geometry
+    crs: pyproj.CRS | None
+    countries: tuple[Country, ...] = ()
+    region_names: dict[str, int] = field(default_factory=dict)
+    boundary_names: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, text: str, *, serious: bool = False) -> None:
+        self.notes.append(text)
+        if serious:
+            self.warnings.append(text)
+
+    def note_distortion(self, remedy: str) -> None:
+        if self.crs is not None and (error := globe.distortion(self.outline, self.crs)) > TOLERANCE:
+            self.note(f"The flat map distorts distances by up to {error:.1%}. {remedy}", serious=True)
+
+    def note_smoothing(self, shore: Geometry) -> None:
+        """Say how the meshed polygon differs from the outline."""
+        pieces, meshed = polygons_in(self.outline), polygons_in(shore)
+        shapely.prepare(pieces)
+        piece, part = shapely.STRtree(meshed).query(pieces, predicate="intersects")
+        self._note_each("Dropped {} too small for the mesh", np.delete(pieces, piece), "island")
+        joined = _all_but_largest(piece, part, shapely.area(pieces))
+        self._note_each("Joined {} to land across water too narrow for the mesh", pieces[joined], "island")
+        severed = _all_but_largest(part, piece, shapely.area(meshed))
+        self._note_each("Cut off {} behind land too narrow for the mesh", meshed[severed], "piece")
+        holes = _holes(pieces)
+        still_open = shapely.STRtree(shapely.get_rings(meshed)).query(holes, predicate="intersects")[0]
+        holes = np.delete(holes, still_open)
+        shapely.prepare(shore)
+        filled = holes[shapely.intersects(shore, shapely.point_on_surface(holes))]
+        self._note_each("Filled {} too small for the mesh", filled, "hole")
+        self._note_area(shore)
+
+    def _note_each(self, sentence: str, polygons: Geometries, noun: str) -> None:
+        if len(polygons):
+            counted = f"{len(polygons):,} {noun}{'s' * (len(polygons) > 1)}"
+            self.note(f"{sentence.format(counted)}: {square_km(shapely.area(polygons).sum())}.")
+
+    def _note_area(self, shore: Geometry) -> None:
+        true, common = self.outline.area, shore.intersection(self.outline).area
+        change = shore.area / true - 1
+        if max(true, shore.area) - common > 1e-9 * true:
+            serious = abs(change) > TOLERANCE
+            self.note(
+                f"The mesh covers {square_km(shore.area)} and the outline {square_km(true)} ({change:+.2%}): "
+                f"{square_km(true - common)} of land is left out, and {square_km(shore.area - common)} taken in."
+                + " A finer resolution follows the outline more closely."
+                * serious,
+                serious=serious,
+            )
+
+
+def square_km(area: float) -> str:
+    return f"{area:,.0f} km²" if area >= 100 else f"{max(area, 0):.3g} km²"
+
+
+def _all_but_largest(members: np.ndarray, groups: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """Of the members listed in each group, those that are not its largest."""
+    order = np.lexsort([-areas[members], groups])
+    return np.unique(members[order][np.diff(groups[order], prepend=-1) == 0])
+
+
+def _holes(polygons: Geometries) -> Geometries:
+    rings, polygon = shapely.get_rings(polygons, return_index=True)
+    return shapely.polygons(rings[np.diff(polygon, prepend=-1) == 0])
