@@ -32,3 +32,15 @@ def constants_in(expression: Any) -> list[firedrake.Constant]:
     from tsfc.ufl_utils import extract_firedrake_constants
 
     return list(extract_firedrake_constants(expression))
+
+
+def boundary_markers(mesh: Any) -> list[int]:
+    """The markers on the mesh's boundary, on any rank."""
+    return sorted(int(marker) for marker in mesh.exterior_facets.unique_markers)
+
+
+def boundary_cells(mesh: Any) -> NDArray[np.bool_]:
+    """For each cell that this rank owns, whether one of its facets lies on the boundary. Collective."""
+    flags = np.zeros(mesh.cell_set.total_size, dtype=bool)
+    flags[mesh.exterior_facets.facet_cell] = True
+    return flags[: mesh.cell_set.size]

@@ -1,0 +1,134 @@
+"""The kernels' matrices: by quadrature on the cells, with or without the width correction, or on the disc."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from sirfem.base.native import Library, pointers
+from sirfem.base.space import Array
+from sirfem.kernels import wind as winds
+from sirfem.kernels.blocks import BlockMatrix
+from sirfem.kernels.cells import Flags, Indices, Patch, gather_neighbourhood, in_blocks
+from sirfem.kernels.compiled import LANES, aligned_zeros, c_source, library
+from sirfem.kernels.disc import DiscRule
+from sirfem.kernels.kernel import Integrand, Kernel
+from sirfem.kernels.narrowing import narrow
+from sirfem.kernels.profiles import Radial
+from sirfem.kernels.quadrature import cell_definitions, fineness
+
+
+class Rows:
+    """A kernel's present values at the owned vertices, with the code that integrates them."""
+
+    def __init__(
+        self, patch: Patch, integrand: Integrand, centres: Array, reach: Array, least_reach: Array
+    ) -> None:
+        self.code: Library = library(
+            patch.comm,
+            cell_definitions(patch.vertices.shape[1]),
+            c_source("tree.h"),
+            integrand.source,
+            c_source("assembly.c"),
+        )
+        self._parameters = [
+            np.ascontiguousarray(each) for each in (*centres, reach, least_reach, *integrand.fields)
+        ]
+        self._shared = integrand.shared
+
+    @staticmethod
+    def plain(patch: Patch, kernel: Kernel) -> "Rows":
+        """The kernel as it is defined."""
+        reach = np.full(patch.space.size, kernel.radius)
+        return Rows(patch, kernel._integrand(patch.space), patch.points[: len(reach)].T, reach, reach)
+
+    def arguments(self, blocks: Indices) -> tuple[Any, ...]:
+        """What a C function needs to evaluate the kernel in these blocks of rows."""
+        return len(blocks), blocks, pointers(self._parameters), self._shared
+
+
+class _Assembled(BlockMatrix):
+    """A matrix that is filled from the cells around this rank's rows."""
+
+    def __init__(
+        self, patch: Patch, kernel: Kernel, columns: Flags | None = None, *, single: bool = False
+    ) -> None:
+        self._patch, self._kernel = patch, kernel
+        self._near = gather_neighbourhood(patch, kernel.radius, columns)
+        self._plain = Rows.plain(patch, kernel)
+        cells, rows, size = self._near.cells, self._near.rows, patch.space.size
+        self._added, self._coastal = np.empty((3, size)), np.empty(size, dtype=bool)
+        last_block = np.zeros(len(cells.points), dtype=np.int32)
+        capacity = self._plain.code.call(
+            "survey",
+            *(*cells.search, cells.points, cells.vertices, cells.on_coast, len(rows), rows),
+            *np.ascontiguousarray(patch.points[:size].T),
+            *(kernel.radius, kernel._width(patch.space.dimension)),
+            *(last_block, pointers(list(self._added)), self._coastal),
+            returns=ctypes.c_int64,
+        )
+        super().__init__(patch, self._near, (last_block > 0) & self._near.wanted, capacity, single=single)
+        self._fill()
+
+    def update(self) -> None:
+        self._plain = Rows.plain(self._patch, self._kernel)
+        self._fill()
+
+    def _fill(self) -> None:
+        """Write the values."""
+        finest = fineness(self._kernel, self.space.dimension, rescaled=False)
+        self._kernel._check(self.space, self._run("assemble", self._plain, finest, None))
+
+    def _run(self, name: str, rows: Rows, *arguments: Any, sums_of: Indices | None = None) -> Array:
+        """Fill the matrix and return its row sums; or find only the sums of some blocks of rows."""
+        cells, count = self._near.cells, len(self._near.wanted)
+        sums = np.ones(self.space.size)
+        rows.code.call(
+            name,
+            *(*cells.search, cells.points, cells.vertices),
+            *rows.arguments(self.rows if sums_of is None else sums_of),
+            *(self._near.wanted, *np.zeros((2, count), dtype=np.int32), aligned_zeros(count * LANES)),
+            *(self.starts if sums_of is None else None, self.columns, self.values, int(self.single)),
+            *(*arguments, sums),
+        )
+        return sums
+
+
+class ElementMatrix(_Assembled):
+    """K_ij = ∫ G(x_i, y) φ_j(y) dy, in double precision."""
+
+
+class CorrectedMatrix(_Assembled):
+    """Each row is narrowed, and scaled so that its sum stays the true kernel's integral over the land.
+
+    The values are held in single precision, which rounds them far less than the quadrature does.
+    """
+
+    _kernel: Radial
+
+    def __init__(self, patch: Patch, kernel: Radial, columns: Flags | None = None) -> None:
+        super().__init__(patch, kernel, columns, single=True)
+
+    def _fill(self) -> None:
+        kernel, dimension = self._kernel, self.space.dimension
+        # Inland the integral is 1.
+        coastal = self.rows[self._coastal[self.rows]]
+        finest = fineness(kernel, dimension, rescaled=False)
+        targets = self._run("assemble", self._plain, finest, None, sums_of=in_blocks(coastal))
+        wind = winds.at_vertices(kernel._wind, self.space)
+        narrowed = narrow(kernel, dimension, self._added, wind, self._coastal)
+        centres = self._patch.points[: self.space.size].T - narrowed.shift
+        rows = Rows(self._patch, narrowed.integrand, centres, narrowed.reach, narrowed.least_reach)
+        self._run("assemble", rows, fineness(kernel, dimension, rescaled=True), targets)
+
+
+class DiscMatrix(_Assembled):
+    """K_ij = Σ_q ω_q G(x_i, x_i + z_q) φ_j(x_i + z_q), in double precision."""
+
+    def __init__(self, patch: Patch, kernel: Kernel, rule: DiscRule) -> None:
+        self._offsets, self._weights = rule.points(kernel.radius), rule.weights(kernel.radius)
+        super().__init__(patch, kernel)
+
+    def _fill(self) -> None:
+        sums = self._run("assemble_disc", self._plain, len(self._weights), self._offsets, self._weights)
+        self._kernel._check(self.space, sums)

@@ -1,0 +1,86 @@
+/* Products with a matrix stored in blocks of LANES rows that share their columns. VALUE is float or double;
+   sums are always in double. The last block is filled up by repeating its last row. */
+
+enum { MOST_VECTORS = 4 };
+
+INLINE lanes widen(const VALUE *v) { return (lanes){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]}; }
+
+INLINE void sweep(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
+                  const VALUE *values, const int vectors, const double *const *sources, double *const *targets) {
+  /* Several running sums a vector, so that one addition need not wait for the last. */
+  const int chains = vectors == 1 ? 4 : 2;
+  for (int64_t b = 0; b < blocks; b++, rows += LANES) {
+    lanes sums[MOST_VECTORS][4] = {0};
+    int64_t k = starts[b];
+    for (; k + chains <= starts[b + 1]; k += chains)
+      UNROLLED for (int c = 0; c < chains; c++) {
+        if (c % 2 == 0 || sizeof(VALUE) == 8) __builtin_prefetch(values + (k + c + 128) * LANES);
+        const lanes value = widen(values + (k + c) * LANES);
+        UNROLLED for (int v = 0; v < vectors; v++) sums[v][c] += value * sources[v][columns[k + c]];
+      }
+    for (; k < starts[b + 1]; k++)
+      UNROLLED for (int v = 0; v < vectors; v++) sums[v][0] += widen(values + k * LANES) * sources[v][columns[k]];
+    UNROLLED for (int v = 0; v < vectors; v++) {
+      UNROLLED for (int c = 1; c < chains; c++) sums[v][0] += sums[v][c];
+      scatter(sums[v][0], targets[v], rows);
+    }
+  }
+}
+
+/* targets = K sources. */
+void multiply(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
+              const VALUE *values, int64_t vectors, const double *const *sources, double *const *targets) {
+  FLUSH_SUBNORMALS;
+  /* Many vectors take their turns on a few blocks while those are in the cache. */
+  const int64_t stride = vectors > MOST_VECTORS ? 32 : blocks;
+  for (int64_t b = 0; b < blocks; b += stride)
+    for (int64_t v = 0; v < vectors; v += MOST_VECTORS) {
+#define SWEEP(count) \
+  sweep(b + stride < blocks ? stride : blocks - b, rows + b * LANES, starts + b, columns, values, count, \
+        sources + v, targets + v)
+      if (vectors - v == 1) SWEEP(1);
+      else if (vectors - v == 2) SWEEP(2);
+      else if (vectors - v == 3) SWEEP(3);
+      else SWEEP(MOST_VECTORS);
+    }
+  RESTORE_SUBNORMALS;
+}
+
+INLINE int is_repeat(const int32_t *rows, int lane) { return lane > 0 && rows[lane] == rows[lane - 1]; }
+
+/* targets += Kᵀ sources. */
+void add_transposed(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
+                    const VALUE *values, int64_t vectors, const double *const *sources, double *const *targets) {
+  FLUSH_SUBNORMALS;
+  for (int64_t b = 0; b < blocks; b++, rows += LANES)
+    for (int64_t v = 0; v < vectors; v++) {
+      lanes source;
+      EACH_LANE(l) source[l] = is_repeat(rows, l) ? 0 : sources[v][rows[l]];
+      for (int64_t k = starts[b]; k < starts[b + 1]; k++) {
+        const lanes t = source * widen(values + k * LANES);
+        targets[v][columns[k]] += ((t[0] + t[4]) + (t[2] + t[6])) + ((t[1] + t[5]) + (t[3] + t[7]));
+      }
+    }
+  RESTORE_SUBNORMALS;
+}
+
+/* The number of entries in each row that are not 0. */
+void count_entries(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
+                   const VALUE *values, int64_t *counts) {
+  for (int64_t b = 0; b < blocks; b++, rows += LANES) {
+    mask count = {0};
+    for (int64_t k = starts[b]; k < starts[b + 1]; k++) count -= widen(values + k * LANES) != 0;
+    EACH_LANE(l) counts[rows[l]] = count[l];
+  }
+}
+
+/* The same matrix in compressed rows, whose starts are given. */
+void compress_rows(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
+                   const VALUE *values, const int64_t *row_starts, int32_t *row_columns, double *row_values) {
+  for (int64_t b = 0; b < blocks; b++, rows += LANES)
+    EACH_LANE(l) {
+      int64_t place = row_starts[rows[l]];
+      for (int64_t k = starts[b]; k < starts[b + 1]; k++)
+        if (values[k * LANES + l] != 0) row_columns[place] = columns[k], row_values[place++] = values[k * LANES + l];
+    }
+}

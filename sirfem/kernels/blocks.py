@@ -1,0 +1,96 @@
+"""A distributed sparse matrix, stored in blocks of nearby rows that share their columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from sirfem.base.native import pointers
+from sirfem.base.space import Array
+from sirfem.kernels.cells import Flags, Neighbourhood, Patch
+from sirfem.kernels.compiled import LANES, aligned_zeros, c_source, library
+from sirfem.kernels.engine import Engine
+from sirfem.kernels.exchange import Exchange
+
+
+class BlockMatrix(Engine):
+    """The storage and the products. A subclass's `update` fills `starts`, `columns` and `values`.
+
+    `used` marks the vertices that may become columns, and `capacity` bounds the columns of all blocks.
+    """
+
+    def __init__(
+        self, patch: Patch, near: Neighbourhood, used: Flags, capacity: int, *, single: bool
+    ) -> None:
+        super().__init__(patch.space)
+        self.rows, self.single = near.rows, single
+        self.starts = np.zeros(len(self.rows) + 1, dtype=np.int64)
+        self.columns = aligned_zeros(capacity, np.int32)
+        self.values = aligned_zeros(capacity * LANES, np.float32 if single else np.float64)
+        definition = f"#define VALUE {'float' if single else 'double'}"
+        self._code = library(patch.comm, definition, c_source("blocks.c"))
+        self._first, self._ghosts, self._size = patch.starts[patch.comm.rank], near.ghosts, patch.starts[-1]
+
+        size = self.space.size
+        needed = np.flatnonzero(used[size:])
+        owners = np.searchsorted(patch.starts, near.ghosts[needed], side="right") - 1
+        indices = near.ghosts[needed] - patch.starts[owners]
+        self._exchange = Exchange(patch.comm, size, size + needed, owners, indices)
+        self._buffers: list[Array] = []
+
+    def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
+        if self.space.comm.size > 1:
+            extended = self._extended(len(sources))
+            for source, buffer in zip(sources, extended, strict=True):
+                buffer[: len(source)] = source
+            self._exchange.fetch(sources, extended)
+            sources = extended
+        self._call("multiply", len(sources), pointers(sources), pointers(targets))
+
+    def apply_transpose(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
+        extended = self._extended(len(sources))
+        for buffer in extended:
+            buffer.fill(0)
+        self._call("add_transposed", len(sources), pointers(sources), pointers(extended))
+        for target, buffer in zip(targets, extended, strict=True):
+            target[:] = buffer[: len(target)]
+        self._exchange.add_back(extended, targets)
+
+    def counts(self) -> dict[str, int]:
+        stored = int(self.starts[-1]) * (self.columns.itemsize + LANES * self.values.itemsize)
+        return {
+            "entries": int(self._row_lengths().sum()),
+            "halo": self._exchange.count,
+            "bytes": stored + self.rows.nbytes + self.starts.nbytes,
+        }
+
+    def petsc_matrix(self) -> Any:
+        """The same values in PETSc's AIJ format."""
+        from scipy.sparse import csr_array
+
+        size = self.space.size
+        starts = np.concatenate([[0], np.cumsum(self._row_lengths())])
+        columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
+        self._call("compress_rows", starts, columns, values)
+        numbers = np.concatenate([self._first + np.arange(size), self._ghosts]).astype(PETSc.IntType)
+        columns = numbers[columns]
+        rows = csr_array((values, columns, starts.astype(PETSc.IntType)), shape=(size, self._size))
+        rows.sort_indices()
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType, copy=False), rows.data)
+        sizes = (size, self._size)
+        return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=self.space.comm)
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        self._code.call(name, len(self.rows), self.rows, self.starts, self.columns, self.values, *arguments)
+
+    def _row_lengths(self) -> np.ndarray:
+        lengths = np.zeros(self.space.size, dtype=np.int64)
+        self._call("count_entries", lengths)
+        return lengths
+
+    def _extended(self, count: int) -> list[Array]:
+        """Arrays with room for the ghosts."""
+        while len(self._buffers) < count:
+            self._buffers.append(np.zeros(self.space.size + len(self._ghosts)))
+        return self._buffers[:count]

@@ -1,0 +1,35 @@
+"""The package's C files, and the arrays that they work on."""
+
+import platform
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike
+
+from sirfem.base.native import Library
+
+LANES = 8
+"""The rows, or grid nodes, that one vector holds."""
+
+_FLAGS = ("-Wno-psabi", *(["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []))
+
+
+@cache
+def c_source(name: str) -> str:
+    """The text of one of the package's C files."""
+    return files("sirfem.kernels").joinpath(name).read_text(encoding="utf-8")
+
+
+def library(comm: MPI.Comm, *sources: str) -> Library:
+    """The sources compiled together, after the vector types. Collective."""
+    return Library("\n".join([f"#define LANES {LANES}", c_source("lanes.h"), *sources]), comm, _FLAGS)
+
+
+def aligned_zeros(count: int, dtype: DTypeLike = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line. They take no memory until they are written."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, dtype=np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype)

@@ -1,0 +1,78 @@
+"""A kernel's wind: numbers or UFL, checked and taken at the vertices."""
+
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import ufl
+from ufl.domain import extract_domains
+
+from sirfem.base.errors import InputError, finite_number
+from sirfem.base.space import Array, Expression, VertexSpace
+
+Wind: TypeAlias = Any
+"""A pair of numbers or UFL scalars, or a UFL vector. On a line it has one component."""
+
+# A unit vector may come out a little longer than 1.
+_STRONGEST = 1 + 1e-12
+_REMEDY = "Its strength must be at most 1, or the kernel would be negative upwind. Scale it down."
+
+
+def components(wind: Wind) -> tuple[Expression, ...]:
+    """The wind as floats and UFL scalars, one for each axis; nothing for no wind."""
+    if wind is None:
+        return ()
+    if isinstance(wind, ufl.core.expr.Expr):
+        given = [wind[axis] for axis in range(wind.ufl_shape[0])] if wind.ufl_shape else [wind]
+    elif isinstance(wind, Real):
+        given = [wind]
+    else:
+        given = list(wind) if isinstance(wind, tuple | list) or np.ndim(wind) == 1 else []
+    if len(given) not in (1, 2) or any(getattr(each, "ufl_shape", ()) for each in given):
+        raise InputError(f"The wind must be a pair such as (0.3, -0.1) or a UFL vector, not {wind!r}.")
+    parts = tuple(
+        each if isinstance(each, ufl.core.expr.Expr) else finite_number("Each component of the wind", each)
+        for each in given
+    )
+    if all(isinstance(each, float) for each in parts):
+        uniform(parts, len(parts))
+    return parts
+
+
+def is_uniform(wind: tuple[Expression, ...]) -> bool:
+    """Whether the wind is the same everywhere."""
+    return not any(extract_domains(ufl.as_ufl(each)) for each in wind)
+
+
+def uniform(wind: tuple[Expression, ...], dimension: int) -> Array:
+    """The two components of a wind that is the same everywhere."""
+    _require_dimension(wind, dimension)
+    if not is_uniform(wind):
+        raise InputError("This needs a wind that is the same everywhere, but the kernel's varies in space.")
+    values = np.zeros(2)
+    values[: len(wind)] = [float(each) for each in wind]
+    strength = np.hypot(*values)
+    if not strength <= _STRONGEST:
+        raise InputError(f"The wind has the strength {strength:.6g}. {_REMEDY}")
+    return values
+
+
+def at_vertices(wind: tuple[Expression, ...], space: VertexSpace) -> Array:
+    """The two components of the wind, each a row over the owned vertices. Collective."""
+    if is_uniform(wind):
+        return np.repeat(uniform(wind, space.dimension)[:, None], space.size, axis=1)
+    _require_dimension(wind, space.dimension)
+    values = np.zeros((2, space.size))
+    values[: len(wind)] = [space.sample(each, "The wind") for each in wind]
+    strengths = np.sqrt(values[0] ** 2 + values[1] ** 2)
+    scores = np.where(np.isnan(strengths), np.inf, strengths)
+    if space.comm.allreduce(bool((scores > _STRONGEST).any())):
+        _, strength, point = space.largest(scores, strengths)
+        raise InputError(f"The wind has the strength {strength:.6g} near {space.describe(point)}. {_REMEDY}")
+    return values
+
+
+def _require_dimension(wind: tuple[Expression, ...], dimension: int) -> None:
+    if wind and len(wind) != dimension:
+        needed = "one component on a line" if dimension == 1 else "two components in a plane"
+        raise InputError(f"The wind needs {needed}, but has {len(wind)}.")
