@@ -44,3 +44,11 @@ def boundary_cells(mesh: Any) -> NDArray[np.bool_]:
     flags = np.zeros(mesh.cell_set.total_size, dtype=bool)
     flags[mesh.exterior_facets.facet_cell] = True
     return flags[: mesh.cell_set.size]
+
+
+def marked_cells(mesh: Any) -> dict[int, NDArray[np.bool_]]:
+    """For each cell marker on any rank, which of this rank's own cells bear it. Collective."""
+    here = mesh.topology_dm.getLabelIdIS("Cell Sets").indices.tolist()
+    cells = np.arange(mesh.cell_set.size)
+    markers = sorted(set().union(*mesh.comm.allgather(here)))
+    return {marker: np.isin(cells, mesh.cell_subset(marker).indices) for marker in markers}

@@ -1,5 +1,227 @@
-"""The methods of a Geography that put people, cases and districts on its mesh."""
+"""The methods of a Geography that put people and first cases on its mesh."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+
+from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
+from sirfem.base.parallel import from_root, warn
+from sirfem.base.space import Array, Expression, VertexSpace
+from sirfem.geo.people import census
+from sirfem.geo.people.areas import Partitioned
+from sirfem.geo.people.districts import Aliases, Districts
+from sirfem.geo.people.estimate import estimated_load
+from sirfem.geo.people.land import Land, Placer
+from sirfem.geo.people.listings import PEOPLE_HEADINGS, Listing, checked_missing
+from sirfem.geo.people.observed import CASE_HEADINGS
+from sirfem.geo.people.places import Atlas, Where
+from sirfem.geo.people.rasters import Raster
+from sirfem.geo.people.seeding import load_of_cases
+from sirfem.geo.people.shapes import Shapes
+from sirfem.geo.people.tables import TableSource
 
 
-class Inhabited:
-    """The part of a Geography that deals with people."""
+class Inhabited(Partitioned):
+    """The part of a Geography that deals with people. Densities are P1 Functions, in people per km²."""
+
+    countries: Sequence[Any]
+
+    def population(self) -> firedrake.Function:
+        """An estimate of where people live, which needs no data of your own.
+
+        Towns come from GeoNames, and the rest of Natural Earth's national total is spread over the
+        countryside, mostly near towns. A whole country holds exactly that total.
+        """
+        if self.crs is None:
+            raise InputError(
+                "This mesh is on no map, so its population is unknown. Give a crs, or your own data."
+            )
+        space = VertexSpace.of(self.mesh)
+        if space.total(self._estimate) == 0:
+            raise InputError(
+                "Nobody is known to live on this land. Check its crs, or use your own population data."
+            )
+        return space.function(self._estimate, "population")
+
+    def population_from_raster(
+        self,
+        path: str | os.PathLike[str],
+        kind: str,
+        *,
+        band: int | None = None,
+        crs: Any = None,
+        nodata: float | None = None,
+        margin: float = 0.0,
+    ) -> firedrake.Function:
+        """The people of a raster who live within the outline. A pixel that it cuts is shared by area.
+
+        :param path: a GeoTIFF, or another raster that GDAL reads. Only the part round the land is read.
+        :param kind: ``"count"`` for people per pixel, or ``"density"`` for people per km².
+        :param band: which band, counting from 1, if there are several.
+        :param crs: the raster's coordinate system, if it states none.
+        :param nodata: a value that marks pixels without data, besides the one that the file states.
+        :param margin: also count people up to this many km outside the outline. For a raster of one
+            country, whose coast is drawn more finely than the outline's.
+        """
+        if kind not in ("count", "density"):
+            raise unknown_name("kind", kind, ("count", "density"))
+        margin = _at_least_zero("margin", margin)
+        raster = Raster(path, band, crs, nodata)
+        return self._people(lambda land: census.load_of_raster(land, raster, kind == "density", margin))
+
+    def population_from_polygons(
+        self,
+        source: Any,
+        count: str | None = None,
+        *,
+        crs: Any = None,
+        where: Mapping[str, Any] | None = None,
+        layer: str | None = None,
+        missing: float | None = None,
+    ) -> firedrake.Function:
+        """People counted by polygon, spread evenly over each. One that the outline cuts is shared by area.
+
+        :param source: what :func:`from_boundary` reads; `crs`, `where` and `layer` are as they are there.
+        :param count: the attribute with the number of people, if it is not called "population" or the like.
+        :param missing: what a blank count stands for. Without it, a blank is refused.
+        """
+
+        def load(land: Land) -> Array:
+            polygons, table = Shapes(source, crs, where, layer).read(land)
+            counts = table.counts(table.column(count, PEOPLE_HEADINGS, "count"), checked_missing(missing))
+            return census.load_of_polygons(land, polygons, counts, table.title)
+
+        return self._people(load)
+
+    def population_from_table(
+        self,
+        table: TableSource,
+        count: str | None = None,
+        *,
+        place: str | None = None,
+        coordinates: Sequence[str] | None = None,
+        districts: Districts | None = None,
+        aliases: Aliases = None,
+        crs: Any = None,
+        missing: float | None = None,
+        decimal: str | None = None,
+    ) -> firedrake.Function:
+        """People counted by place, each spread like a town of its size; or by district, spread evenly.
+
+        :param table: a CSV file, a DataFrame or a dict of columns. Usual headings need not be named.
+        :param count: the heading above the numbers.
+        :param place: the heading above the names of places, or of districts.
+        :param coordinates: the headings above longitude and latitude, or above x and y in `crs`.
+        :param districts: the districts that the names are of. Without it they are GeoNames' places.
+        :param aliases: from names in the table to known names, or to None for rows to leave out.
+        :param missing: what a blank count stands for. Without it, a blank is refused.
+        :param decimal: ``"."`` or ``","``, where the numbers do not show which it is.
+        """
+        listing = Listing(table, place, coordinates, crs, aliases, decimal)
+        if districts is None:
+            return self._people(
+                lambda land: census.load_of_places(
+                    land, *listing.counts_at_points(land, count, PEOPLE_HEADINGS, missing, on_land=False)
+                )
+            )
+        space = self._space_of(districts)
+        counts = from_root(
+            space.comm, lambda: listing.counts_by_district(districts, count, PEOPLE_HEADINGS, missing)
+        )
+        if missing is None and np.isnan(counts).any():
+            absent = [name for name, each in zip(districts.names, counts, strict=True) if np.isnan(each)]
+            warn(space.comm, f"The table has no row for {', '.join(absent[:20])}, so nobody lives there.")
+        counts = np.nan_to_num(counts, nan=missing or 0.0)
+        return space.function(districts._spread(counts, np.ones(space.size)), "population")
+
+    def outbreak(
+        self, where: Where, count: float, *, population: Expression = None, radius: float | None = None
+    ) -> firedrake.Function:
+        """The density of exactly `count` first cases at a place.
+
+        They are spread in proportion to the people there, and more widely where those are too few, so
+        that ``population - outbreak`` is nowhere negative.
+
+        :param where: a place's name, or (lon, lat); on a mesh that is on no map, (x, y).
+        :param population: the people among whom the cases are. By default, :meth:`population`.
+        :param radius: how far the cases reach: 3 km by default, and always to the nearest vertices.
+        """
+        counts = np.array([_at_least_zero("count", count)])
+        return self._cases(lambda land: (Atlas(land).point(where)[None], counts), population, radius)
+
+    def outbreak_from_table(
+        self,
+        table: TableSource,
+        count: str | None = None,
+        *,
+        place: str | None = None,
+        coordinates: Sequence[str] | None = None,
+        districts: Districts | None = None,
+        aliases: Aliases = None,
+        crs: Any = None,
+        missing: float | None = None,
+        decimal: str | None = None,
+        population: Expression = None,
+        radius: float | None = None,
+    ) -> firedrake.Function:
+        """First cases at several places, or in districts, where they are spread like the people.
+
+        The arguments are those of :meth:`population_from_table` and :meth:`outbreak`.
+        """
+        listing = Listing(table, place, coordinates, crs, aliases, decimal)
+        if districts is None:
+            return self._cases(
+                lambda land: listing.counts_at_points(land, count, CASE_HEADINGS, missing, on_land=True)[:2],
+                population,
+                radius,
+            )
+        space = self._space_of(districts)
+        counts = from_root(
+            space.comm, lambda: listing.counts_by_district(districts, count, CASE_HEADINGS, missing)
+        )
+        counts, people = np.nan_to_num(counts), self._hosts(population)
+        if people is None:
+            return space.function(districts._spread(counts, np.ones(space.size)), "cases")
+        for name, cases, residents in zip(districts.names, counts, districts._integrate(people), strict=True):
+            if cases > residents:
+                raise InputError(f"{cases:,.6g} cases are more than the {residents:,.6g} people in {name!r}.")
+        return space.function(districts._spread(counts, people), "cases")
+
+    @cached_property
+    def _estimate(self) -> Array:
+        return Placer(self).density(lambda land: estimated_load(land, self.countries))
+
+    def _people(self, load: Callable[[Land], Array]) -> firedrake.Function:
+        placer = Placer(self)
+        return placer.space.function(placer.density(load), "population")
+
+    def _hosts(self, population: Expression) -> Array | None:
+        """The density of the people who can be first cases, if it is known."""
+        space = VertexSpace.of(self.mesh)
+        if population is not None:
+            return space.sample_non_negative(population, "population")
+        if self.crs is None:
+            return None
+        # The estimate knows nothing of a mesh that is partly off the world's land, such as one of a sea.
+        empty = space.total(1.0 * (self._estimate == 0)) / space.total(np.ones(space.size))
+        return self._estimate if empty < 0.05 else None
+
+    def _cases(
+        self, seeds: Callable[[Land], tuple[Array, Array]], population: Expression, radius: float | None
+    ) -> firedrake.Function:
+        radius = None if radius is None else positive_number("radius", radius)
+        placer, hosts = Placer(self), self._hosts(population)
+        people = None if hosts is None else placer.gathering.gather(hosts * placer.space.mass)
+        cases = placer.density(lambda land: load_of_cases(land, *seeds(land), people, radius))
+        return placer.space.function(cases, "cases")
+
+
+def _at_least_zero(name: str, value: object) -> float:
+    number = finite_number(name, value)
+    if number < 0:
+        raise InputError(f"{name} must be at least 0, not {number:g}.")
+    return number

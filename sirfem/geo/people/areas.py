@@ -1,0 +1,212 @@
+"""The methods of a Geography that mark out districts and areas, and read fields other than people."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import firedrake
+import numpy as np
+import shapely
+
+from sirfem.base.errors import InputError, finite_number, positive_number
+from sirfem.base.internals import marked_cells
+from sirfem.base.space import Array, Mesh, VertexSpace
+from sirfem.geo.people import fields, tiling
+from sirfem.geo.people.districts import Districts
+from sirfem.geo.people.land import Land, Placer
+from sirfem.geo.people.listings import Listing
+from sirfem.geo.people.places import Atlas
+from sirfem.geo.people.rasters import Raster
+from sirfem.geo.people.shapes import Shapes
+from sirfem.geo.people.tables import TableSource
+
+
+class Partitioned:
+    """The part of a Geography that deals with areas and with fields."""
+
+    mesh: Mesh
+    crs: Any
+    outline: Any
+    region_names: dict[str, int]
+
+    def districts(
+        self,
+        source: Any = None,
+        name: str | None = None,
+        *,
+        crs: Any = None,
+        where: Mapping[str, Any] | None = None,
+        layer: str | None = None,
+        dissolve: bool = False,
+    ) -> Districts:
+        """Districts from polygons, or with no `source` from the mesh's cell markers.
+
+        :param source: what :func:`from_boundary` reads, or a list of files; `crs`, `where` and `layer` are
+            as they are there. Polygons that are not on the land are left out.
+        :param name: the attribute with the names, if it is not called "name" or the like.
+        :param dissolve: make one district of the polygons that share a name, instead of numbering them.
+        """
+        placer = Placer(self)
+        if source is None:
+            masks = {
+                marker: placer.gathering.gather_cells(each)
+                for marker, each in marked_cells(self.mesh).items()
+            }
+            if not masks:
+                raise InputError("This mesh has no cell markers. Give the districts' polygons.")
+            known = {marker: label for label, marker in self.region_names.items()}
+            names = [known.get(marker, f"region {marker}") for marker in masks]
+            found = placer.run(lambda land: (names, *tiling.shares_of_cells(land, list(masks.values()))))
+        else:
+            several = isinstance(source, list | tuple) and all(
+                isinstance(s, str | os.PathLike) for s in source
+            )
+            sources = [Shapes(each, crs, where, layer) for each in (source if several else [source])]
+            found = placer.run(lambda land: tiling.districts_of_polygons(land, sources, name, dissolve))
+        labels, shares, outlines = found or (None, None, None)
+        labels, outlines = placer.space.comm.bcast((labels, outlines))
+        return Districts(placer.space, labels, outlines, placer.gathering.scatter_rows(shares))
+
+    def indicator(
+        self,
+        area: Any,
+        *,
+        radius: float | None = None,
+        crs: Any = None,
+        where: Mapping[str, Any] | None = None,
+        layer: str | None = None,
+    ) -> firedrake.Function:
+        """A Function that is 1 in an area and 0 outside, to confine an intervention to it.
+
+        Along the area's border a vertex has the share of its surroundings that is inside.
+
+        :param area: polygons, as for :meth:`districts`; or, with a `radius` in km, a place's name or (lon, lat).
+        """
+
+        def shares(land: Land) -> Array:
+            if radius is None:
+                polygon = shapely.union_all(Shapes(area, crs, where, layer).read(land)[0])
+            else:
+                polygon = shapely.Point(Atlas(land).point(area)).buffer(positive_number("radius", radius), 64)
+            inside = tiling.shares_of_land(land, np.array([polygon])).toarray()[:, 0]
+            if not inside.any():
+                raise InputError("The area is not on the land. Check its coordinates, and their CRS.")
+            return np.asarray(np.minimum(inside, 1))
+
+        placer = Placer(self)
+        return placer.space.function(placer.gathering.scatter(placer.run(shares)), "indicator")
+
+    def field_from_raster(
+        self,
+        path: str | os.PathLike[str],
+        band: int | Sequence[int] | None = None,
+        *,
+        crs: Any = None,
+        nodata: float | None = None,
+        missing: float | None = None,
+    ) -> firedrake.Function:
+        """The mean of a raster round each vertex: a rate, a share or a wind, but not a count.
+
+        :param band: which band, counting from 1. A pair, eastward and northward, gives a vector.
+        :param missing: the value where there are no data. By default it is the nearest one.
+
+        `crs` and `nodata` are as in :meth:`population_from_raster`.
+        """
+        return self._field(
+            lambda land: (
+                [fields.mean_of_raster(land, Raster(path, b, crs, nodata)) for b in _parts(band)],
+                str(path),
+            ),
+            missing,
+        )
+
+    def field_from_polygons(
+        self,
+        source: Any,
+        value: str | Sequence[str],
+        *,
+        crs: Any = None,
+        where: Mapping[str, Any] | None = None,
+        layer: str | None = None,
+        missing: float | None = None,
+    ) -> firedrake.Function:
+        """The mean round each vertex of an attribute of polygons, or of a pair: eastward and northward.
+
+        `missing` is as in :meth:`field_from_raster`, and the rest as in :meth:`districts`.
+        """
+
+        def read(land: Land) -> tuple[list[Array], str]:
+            polygons, table = Shapes(source, crs, where, layer).read(land)
+            hats = land.overlay.hats_over(polygons)
+            columns = [table.numbers(table.column(each, option="value")) for each in _parts(value)]
+            return [fields.mean_of_pieces(hats, column) for column in columns], table.title
+
+        return self._field(read, missing)
+
+    def field_from_table(
+        self,
+        table: TableSource,
+        value: str | Sequence[str],
+        *,
+        place: str | None = None,
+        coordinates: Sequence[str] | None = None,
+        districts: Districts | None = None,
+        aliases: Mapping[str, str | None] | None = None,
+        crs: Any = None,
+        missing: float | None = None,
+        decimal: str | None = None,
+    ) -> firedrake.Function:
+        """A column of values at places, interpolated between them; or of values by district.
+
+        `value` is a heading, or a pair: eastward and northward. `missing` is as in :meth:`field_from_raster`,
+        and the rest as in :meth:`population_from_table`.
+        """
+        listing = Listing(table, place, coordinates, crs, aliases, decimal)
+        if districts is not None:
+            self._space_of(districts)
+
+        def read(land: Land) -> tuple[list[Array], str]:
+            rows = listing.table(*_parts(value))
+            columns = np.array([rows.numbers(rows.column(each, option="value")) for each in _parts(value)])
+            if districts is None:
+                points = listing.points(land, rows, np.isfinite(columns).any(axis=0))
+                return [fields.between_stations(land, points, column) for column in columns], rows.title
+            found = listing.districts_of(districts, rows)
+            hats = land.overlay.hats_over(np.array(districts.outlines, dtype=object))[found[found >= 0]]
+            return [fields.mean_of_pieces(hats, column[found >= 0]) for column in columns], rows.title
+
+        return self._field(read, missing)
+
+    def _field(
+        self, read: Callable[[Land], tuple[list[Array], str]], missing: float | None
+    ) -> firedrake.Function:
+        missing = None if missing is None else finite_number("missing", missing)
+
+        def complete(land: Land) -> Any:
+            components, title = read(land)
+            components = [fields.filled(land, each, missing, title) for each in components]
+            return components if len(components) == 1 else list(fields.along_mesh_axes(land, *components))
+
+        placer = Placer(self)
+        whole = placer.run(complete)
+        count = placer.space.comm.bcast(whole and len(whole))
+        owned = [placer.gathering.scatter(each) for each in whole or [None] * count]
+        if count == 1:
+            return placer.space.function(owned[0], "field")
+        vector = firedrake.Function(firedrake.VectorFunctionSpace(self.mesh, "CG", 1), name="field")
+        vector.dat.data_wo[:] = np.column_stack(owned)
+        return vector
+
+    def _space_of(self, districts: Districts) -> VertexSpace:
+        if not isinstance(districts, Districts) or districts._space.mesh is not self.mesh:
+            raise InputError("districts must come from this geography's districts().")
+        return districts._space
+
+
+def _parts(choice: Any) -> list[Any]:
+    """The one band or heading of a scalar, or the two of a vector."""
+    if not isinstance(choice, list | tuple):
+        return [choice]
+    if len(choice) != 2:
+        raise InputError(f"A vector has two parts, eastward and northward, not {choice!r}.")
+    return list(choice)

@@ -1,0 +1,150 @@
+"""Which share of each vertex belongs to each district."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from scipy.sparse import csr_array, diags_array
+from scipy.spatial import KDTree
+
+from sirfem.base.errors import InputError
+from sirfem.base.space import Array
+from sirfem.geo.globe import Geometries, polygons_in
+from sirfem.geo.people.land import Land
+from sirfem.geo.people.shapes import Shapes
+
+_NAME_HEADINGS = (
+    *("name", "district", "district_name", "county", "shapeName", "name_en"),
+    *(
+        "ADM3_EN",
+        "ADM2_EN",
+        "ADM1_EN",
+        "NAME_3",
+        "NAME_2",
+        "NAME_1",
+        "NUTS_NAME",
+        "region",
+        "admin",
+        "feature",
+    ),
+)
+_WIDEST_SLIVER = 5.0
+"""The radius, in km, of the largest circle in a gap that is put down to the difference between two maps."""
+
+
+def districts_of_polygons(
+    land: Land, sources: Sequence[Shapes], heading: str | None, dissolve: bool
+) -> tuple[list[str], csr_array, Geometries]:
+    """The districts' names, their shares of each vertex, and their outlines."""
+    names, polygons = _read(land, sources, heading, dissolve)
+    shares = (_shares_of_tiles if _tile_the_land(land, polygons) else shares_of_land)(land, polygons)
+    if unmeshed := [name for name, share in zip(names, shares.sum(axis=0), strict=True) if share == 0]:
+        land.warnings.append(
+            f"The mesh has no land in {', '.join(unmeshed[:20])}{', …' if len(unmeshed) > 20 else ''}, whose "
+            "people are counted with the nearest district. A finer mesh would keep them apart."
+        )
+    return names, shares, polygons
+
+
+def _read(
+    land: Land, sources: Sequence[Shapes], heading: str | None, dissolve: bool
+) -> tuple[list[str], Geometries]:
+    """The names and outlines of those districts that are on the land, and not merely next to it."""
+    names, outlines = [], []
+    for source in sources:
+        polygons, table = source.read(land)
+        column = table.column(heading, _NAME_HEADINGS, "name")
+        names += [name or f"(feature {row + 1})" for row, name in enumerate(table.texts(column))]
+        outlines += list(polygons)
+    shapes = np.array(outlines, dtype=object)
+    on_land = shapely.intersects(land.outline, shapes) & (shapely.area(shapes) > 0)
+    cut = on_land & ~shapely.covers(land.outline, shapes)
+    overlap = shapely.area(shapely.intersection(shapes[cut], land.outline))
+    on_land[cut] = overlap > 1e-4 * np.minimum(shapely.area(shapes[cut]), land.outline.area)
+    if not on_land.any():
+        raise InputError("None of the districts is on the land. Check the file, and the CRS of both.")
+    names, shapes = [name for name, kept in zip(names, on_land, strict=True) if kept], shapes[on_land]
+    if not dissolve:
+        return _numbered(names), shapes
+    parts: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        parts.setdefault(name, []).append(index)
+    return list(parts), np.array([shapely.union_all(shapes[each]) for each in parts.values()], dtype=object)
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """Namesakes become "Veszprém (1)" and "Veszprém (2)"."""
+    uses, taken, distinct = Counter(names), set(names), []
+    numbers: Counter[str] = Counter()
+    for name in names:
+        label = name
+        while uses[name] > 1 and label in taken:
+            numbers[name] += 1
+            label = f"{name} ({numbers[name]})"
+        taken.add(label)
+        distinct.append(label)
+    return distinct
+
+
+def shares_of_land(land: Land, polygons: Geometries) -> csr_array:
+    """A row for each vertex: of its hat function's integral over the land, the share in each polygon."""
+    wholes = land.overlay.hats_over([land.outline, shapely.union_all(polygons)]).toarray()
+    return _rows_over(land.overlay.hats_over(polygons).T.tocsr(), wholes.max(axis=0))
+
+
+def _shares_of_tiles(land: Land, polygons: Geometries) -> csr_array:
+    """The same with rows that add up to 1. A vertex that is in no polygon follows the nearest that is."""
+    areas = land.overlay.hats_over(polygons).T.tocsr()
+    claimed = areas.sum(axis=1) > 1e-9 * land.mass
+    if claimed.any() and not claimed.all():
+        nearest = np.arange(len(claimed))
+        found = KDTree(land.points[claimed]).query(land.points[~claimed])[1]
+        nearest[~claimed] = np.flatnonzero(claimed)[found]
+        areas = areas[nearest]
+    return _rows_over(areas, areas.sum(axis=1))
+
+
+def _rows_over(areas: csr_array, wholes: Array) -> csr_array:
+    return csr_array(diags_array(np.divide(1, wholes, out=np.zeros(len(wholes)), where=wholes > 0)) @ areas)
+
+
+def _tile_the_land(land: Land, polygons: Geometries) -> bool:
+    """Whether the polygons cover the land once, but for the slivers by which any two maps differ."""
+    union = shapely.union_all(polygons)
+    gaps = polygons_in(shapely.difference(land.outline, union))
+    doubled = shapely.area(polygons).sum() - union.area
+    if shapely.area(gaps).sum() > 0.05 * land.outline.area or doubled > 0.02 * union.area:
+        return False
+    if shapely.area(polygons).min() < doubled and _one_lies_in_another(polygons):
+        return False
+    widest = min(0.02 * np.sqrt(land.outline.area), _WIDEST_SLIVER if land.crs is not None else np.inf)
+    gaps = gaps[shapely.area(gaps) > np.pi * (widest / 50) ** 2]
+    radii = shapely.length(shapely.maximum_inscribed_circle(gaps, widest / 100))
+    on_coast = np.zeros(len(gaps), dtype=bool)
+    on_coast[land.coast.query(gaps, "dwithin", widest / 1000)[0]] = True
+    # An inland gap that is round is a town that was left out, however small.
+    slender = shapely.area(gaps) > 10 * np.pi * radii**2
+    return bool(((radii < widest / 20) | ((radii < widest) & (on_coast | slender))).all())
+
+
+def _one_lies_in_another(polygons: Geometries) -> bool:
+    inner, outer = shapely.STRtree(polygons).query(shapely.point_on_surface(polygons), "within")
+    return bool((inner != outer).any())
+
+
+def shares_of_cells(land: Land, regions: Sequence[np.ndarray]) -> tuple[csr_array, Geometries]:
+    """The same for regions that are given as a mask of the cells each, and the regions' outlines."""
+    cells = land.mesh.cells
+    corners = land.points[cells]
+    after, before = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
+    at_corner = after[..., 0] * before[..., 1] - after[..., 1] * before[..., 0]
+    whole = np.bincount(cells.ravel(), at_corner.ravel(), len(land.mass))
+    members = [np.flatnonzero(region) for region in regions]
+    cell, region = np.concatenate(members), np.repeat(np.arange(len(members)), list(map(len, members)))
+    entries = (
+        (at_corner[cell] / whole[cells[cell]]).ravel(),
+        (cells[cell].ravel(), region.repeat(cells.shape[1])),
+    )
+    outlines = [shapely.coverage_union_all(shapely.polygons(corners[each])) for each in members]
+    return csr_array(entries, shape=(len(whole), len(members))), np.array(outlines, dtype=object)
