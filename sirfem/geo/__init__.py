@@ -1,6 +1,7 @@
 """Land and people: outlines, meshes, populations and districts. Nothing here knows of epidemics."""
 
 from sirfem.geo.boundaries import country, from_boundary
-from sirfem.geo.geography import Geography
+from sirfem.geo.geography import Geography, load
+from sirfem.geo.mesh_files import from_mesh
 
-__all__ = ["Geography", "country", "from_boundary"]
+__all__ = ["Geography", "country", "from_boundary", "from_mesh", "load"]

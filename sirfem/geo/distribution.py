@@ -6,9 +6,9 @@ import firedrake
 import numpy as np
 from mpi4py import MPI
 
+from sirfem.base.gathering import Gathering
 from sirfem.base.internals import plex_from_arrays
-from sirfem.base.space import Mesh
-from sirfem.geo import planar
+from sirfem.base.space import Mesh, VertexSpace
 from sirfem.geo.planar import Indices, PlanarMesh
 
 _REGIONS, _FACETS = "Cell Sets", "Face Sets"  # PETSc's names for the labels that Firedrake reads
@@ -34,61 +34,36 @@ def _label(plex: Any, name: str, entities: Indices, markers: Indices) -> None:
         )
 
 
-def gather(mesh: Mesh) -> PlanarMesh | None:
-    """The whole mesh on rank 0, in an order that does not depend on the ranks. None on the others."""
-    parts = mesh.comm.gather(_local_part(mesh))
-    if parts is None:
-        return None
-    numbers, coordinates, cells, regions, facets = (np.concatenate(each) for each in zip(*parts, strict=True))
-    points = np.empty((numbers.max() + 1, 2))
-    points[numbers] = coordinates
-    order = np.lexsort(points.T)
-    renumber = np.argsort(order)
-    points, cells = points[order], _standard(points[order], renumber[cells])
-    # A cell is known by the side that leaves its first corner.
-    marked = _standard(points, renumber[regions[:, :-1]])
-    cells = cells[np.argsort(_first_side(cells))]
-    regions = np.column_stack([np.searchsorted(_first_side(cells), _first_side(marked)), regions[:, -1]])
-    facets = np.column_stack([np.sort(renumber[facets[:, :2]], axis=1), facets[:, 2]])
-    return PlanarMesh(points, cells, np.unique(regions, axis=0), np.unique(facets, axis=0))
-
-
-def _local_part(mesh: Mesh) -> tuple[Any, ...]:
-    """Vertex numbers and coordinates, cells, marked cells and marked edges, all in global vertex numbers."""
-    plex, space = mesh.topology_dm, mesh.coordinates.function_space()
-    numbers = space.dof_dset.scalar_lgmap.indices.astype(np.int64)
-    cells = numbers[space.cell_node_map().values]
-    if cells.shape[1] == 4:
-        cells = cells[:, [0, 1, 3, 2]]  # from the order of a tensor product to the way round
-    regions = [np.empty((0, cells.shape[1] + 1), dtype=np.int64)]
+def gather(mesh: Mesh) -> PlanarMesh:
+    """The whole mesh, in an order that does not depend on the ranks. It is empty except on rank 0."""
+    gathering = Gathering(VertexSpace.of(mesh))
+    regions = [np.empty((0, 2), dtype=np.int64)]
     for marker in _markers(mesh, _REGIONS):
-        marked = mesh.cell_subset(marker).indices
-        marked = cells[marked[marked < len(cells)]]
-        regions.append(np.column_stack([marked, np.full(len(marked), marker)]))
-    section = space.dm.getLocalSection()
-    facets = [
-        [*(numbers[section.getOffset(vertex)] for vertex in plex.getCone(edge)), marker]
-        for marker in _markers(mesh, _FACETS)
+        inside = np.isin(np.arange(mesh.cell_set.size), mesh.cell_subset(marker).indices)
+        cells = np.flatnonzero(gathering.gather_cells(inside))
+        regions.append(np.column_stack([cells, np.full(len(cells), marker)]))
+    facets = np.concatenate(mesh.comm.gather(_marked_edges(gathering)) or [np.empty((0, 3), dtype=np.int64)])
+    return PlanarMesh(
+        gathering.whole.points, gathering.whole.cells, np.concatenate(regions), np.unique(facets, axis=0)
+    )
+
+
+def _marked_edges(gathering: Gathering) -> Indices:
+    """Those that this rank sees, in the numbers of the whole mesh."""
+    space, plex = gathering.space, gathering.space.mesh.topology_dm
+    owned = gathering.scatter(np.arange(len(gathering.whole.points), dtype=float))
+    numbers = space.function(owned).dat.data_ro_with_halos
+    section = space.functions.dm.getLocalSection()
+    rows = [
+        [*sorted(numbers[section.getOffset(vertex)] for vertex in plex.getCone(edge)), marker]
+        for marker in plex.getLabelIdIS(_FACETS).indices
         if plex.getStratumSize(_FACETS, marker)
         for edge in plex.getStratumIS(_FACETS, marker).indices
         if plex.getPointDepth(edge) == 1
     ]
-    coordinates = mesh.coordinates.dat.data_ro.reshape(-1, 2)
-    edges = np.array(facets, dtype=np.int64).reshape(-1, 3)
-    return numbers[: len(coordinates)], coordinates, cells, np.concatenate(regions), edges
+    return np.array(rows, dtype=np.int64).reshape(-1, 3)
 
 
 def _markers(mesh: Mesh, label: str) -> list[int]:
     here = mesh.topology_dm.getLabelIdIS(label).indices.tolist()
     return sorted(set().union(*mesh.comm.allgather(here)))
-
-
-def _standard(points: Any, cells: Indices) -> Indices:
-    """Each cell anticlockwise, from its lowest vertex number."""
-    cells = planar.anticlockwise(points, cells)
-    corners = cells.shape[1]
-    return np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(corners)) % corners, axis=1)
-
-
-def _first_side(cells: Indices) -> Indices:
-    return cells[:, 0] << 32 | cells[:, 1]

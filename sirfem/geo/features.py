@@ -1,7 +1,6 @@
 """Shapes with attributes, from a GIS file, shapely or GeoPandas. Serial: call it on one rank."""
 
 import os
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.geo import globe, limits
 from sirfem.geo.gis_files import Layer, read_layer
 from sirfem.geo.globe import Geometries
+from sirfem.geo.people.names import folded
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def _matching(found: Layer, where: Mapping[str, Any] | None) -> NDArray[np.bool_
         keys = (
             [key]
             if key in found.attributes
-            else [each for each in found.attributes if fold(each) == fold(key)]
+            else [each for each in found.attributes if folded(each) == folded(str(key))]
         )
         if len(keys) != 1:
             raise unknown_name("attribute", key, found.attributes)
@@ -109,19 +109,13 @@ def _spellings(value: Any, key: str, column: list[str]) -> list[str]:
     known = dict.fromkeys(column)
     if _text(value) in known:
         return [_text(value)]
-    if alike := [each for each in known if fold(each) == fold(value)]:
+    if isinstance(value, str) and (alike := [each for each in known if folded(each) == folded(value)]):
         return alike
     raise unknown_name(key, value, known)
 
 
 def _text(value: Any) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def fold(value: Any) -> str:
-    """A value as text without case, accents or spare blanks."""
-    letters = unicodedata.normalize("NFKD", _text(value).casefold())
-    return " ".join("".join(each for each in letters if not unicodedata.combining(each)).split())
 
 
 def _settle_crs(name: str, points: globe.Points, stated: Any, given: Any) -> pyproj.CRS:

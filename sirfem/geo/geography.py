@@ -1,5 +1,6 @@
 """A mesh together with its place on the map."""
 
+import os
 from collections.abc import Callable
 
 import pyproj
@@ -7,7 +8,7 @@ from mpi4py import MPI
 
 from sirfem.base.parallel import on_root, warn
 from sirfem.base.space import Mesh, VertexSpace
-from sirfem.geo import distribution, planar
+from sirfem.geo import distribution, planar, storage
 from sirfem.geo.globe import Geometry
 from sirfem.geo.natural_earth import Country
 from sirfem.geo.people.methods import Inhabited
@@ -54,10 +55,24 @@ class Geography(Inhabited):
         self._survey = survey
         VertexSpace.of(mesh).crs = None if self.crs is None else self.crs.to_wkt()
 
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one file, of the kind that its ending names.
+
+        ``.npz`` holds the whole geography, for :func:`load`. ``.msh`` (Gmsh) and ``.vtu`` (ParaView) hold the
+        mesh and its markers, for other tools.
+        """
+        whole = distribution.gather(self.mesh)
+        on_root(self.mesh.comm, lambda: storage.write(path, whole, self._survey, overwrite))
+
     def __repr__(self) -> str:
         names = "".join(f"{each.name}, " for each in self.countries)
         vertices = self.mesh.coordinates.function_space().dim() // 2
         return f"<Geography: {names}{vertices:,} vertices, area {self.area:,.6g}{' km²' if self.crs else ''}>"
+
+
+def load(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Geography:
+    """The geography that :meth:`Geography.save` wrote to an ``.npz`` file, on any number of ranks."""
+    return build(comm, lambda: storage.read(path))
 
 
 def build(comm: MPI.Comm, work: Callable[[], tuple[PlanarMesh, Survey]]) -> Geography:

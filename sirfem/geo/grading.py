@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pyproj
 import shapely
+from scipy.spatial import cKDTree
 
 from sirfem.base.errors import InputError, positive_number
 from sirfem.geo import globe
@@ -52,14 +53,13 @@ def _function_seeds(
     land: Geometry, crs: pyproj.CRS, function: Callable[[Any, Any], Any], finest: float, resolution: float
 ) -> Points:
     seeds = []
+    coast = cKDTree(shapely.get_coordinates(shapely.segmentize(land, finest or resolution / 16)))
 
     def sample(points: Points) -> Points:
         # The function is asked about the land only, so a point at sea stands for the nearest coast.
         at_sea = ~shapely.contains_xy(land, *points.T)
         points = points.copy()
-        points[at_sea] = shapely.get_coordinates(shapely.shortest_line(land, shapely.points(points[at_sea])))[
-            ::2
-        ]
+        points[at_sea] = coast.data[coast.query(points[at_sea])[1]]
         lengths = np.clip(
             _call(function, globe.transform_points(points, crs, globe.LONLAT)), finest, resolution
         )

@@ -47,6 +47,11 @@ def twins(cells: Indices) -> Indices:
     return twin
 
 
+def rim(cells: Indices) -> Indices:
+    """The rows of the sides that lie on the boundary."""
+    return np.flatnonzero(twins(cells) < 0)
+
+
 def find(keys: Indices, wanted: Indices) -> Indices:
     """The place of each wanted key among the keys, or −1."""
     if not len(keys):
@@ -84,11 +89,11 @@ def merge_equal(points: Points) -> tuple[Points, Indices]:
     return points[first[order]], np.argsort(order)[inverse]
 
 
-def covered(points: Points, cells: Indices) -> Geometry:
-    """The multipolygon that the cells cover. It has every boundary vertex as a corner."""
-    rim = np.flatnonzero(twins(cells) < 0)
-    faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(points[sides(cells)[rim]])))
-    inner_points = shapely.points(points[cells[rim // cells.shape[1]]].mean(axis=1))
+def covered(points: Points, cells: Indices, boundary: Indices | None = None) -> Geometry:
+    """The multipolygon that the cells cover, with every boundary vertex as a corner. `boundary` is their `rim`."""
+    boundary = rim(cells) if boundary is None else boundary
+    faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(points[sides(cells)[boundary]])))
+    inner_points = shapely.points(points[cells[boundary // cells.shape[1]]].mean(axis=1))
     filled = shapely.STRtree(inner_points).query(faces, predicate="contains")[0]
     return shapely.multipolygons(faces[np.unique(filled)])
 

@@ -13,6 +13,8 @@ from sirfem.geo.natural_earth import Country
 TOLERANCE = 0.02
 """An error in area or distance above this is a warning as well as a note."""
 
+_ROUNDING_KM2 = 1e-7  # joining neighbours leaves slivers this small, which are no news
+
 
 @dataclass
 class Survey:
@@ -46,6 +48,7 @@ class Survey:
         severed = _all_but_largest(part, piece, shapely.area(meshed))
         self._note_each("Cut off {} behind land too narrow for the mesh", meshed[severed], "piece")
         holes = _holes(pieces)
+        holes = holes[shapely.area(holes) > _ROUNDING_KM2]
         still_open = shapely.STRtree(shapely.get_rings(meshed)).query(holes, predicate="intersects")[0]
         holes = np.delete(holes, still_open)
         shapely.prepare(shore)

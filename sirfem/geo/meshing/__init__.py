@@ -2,6 +2,7 @@
 
 import numpy as np
 import shapely
+from scipy.spatial import cKDTree
 
 from sirfem.base.errors import InputError
 from sirfem.geo import limits, planar
@@ -9,12 +10,14 @@ from sirfem.geo.globe import Geometry, Points, polygons_in
 from sirfem.geo.meshing import coast
 from sirfem.geo.meshing.fill import fill
 from sirfem.geo.meshing.lattice import inland_lattice
-from sirfem.geo.meshing.signs import mend_signs
+from sirfem.geo.meshing.quality import polish
 from sirfem.geo.meshing.sizes import AREA_PER_VERTEX, Sizes
 from sirfem.geo.planar import Indices, PlanarMesh
 
 OUTER, HOLES = 1, 2
 """The markers of the outer boundary and of the shores of lakes and enclaves."""
+
+_FEWEST = 5
 
 
 def resolution_for(land: Geometry, vertices: float) -> float:
@@ -28,7 +31,7 @@ def require_sensible(land: Geometry, resolution: float) -> None:
     limits.require_vertices(
         f"resolution={resolution:g} gives", count + land.length / resolution, _advice(land)
     )
-    if count < 1:
+    if count < _FEWEST:
         raise _too_coarse(land, resolution)
 
 
@@ -37,29 +40,43 @@ def triangulate(land: Geometry, sizes: Sizes) -> tuple[PlanarMesh, Geometry]:
     shore = coast.smooth(land, sizes)
     if shore.is_empty:
         raise _too_coarse(land, sizes.resolution)
-    points, cells = _uniform(shore, sizes) if sizes.uniform else fill(shore, sizes)
-    points, cells = mend_signs(points, cells)
-    return PlanarMesh(points, cells, facets=_boundary_markers(points, cells, shore)), shore
+    points, coastal, settled = _uniform(shore, sizes) if sizes.uniform else _by_gmsh(shore, sizes)
+    points, coastal = polish(points, coastal, sizes)
+    if not len(coastal):
+        raise _too_coarse(land, sizes.resolution)
+    points, cells, _ = planar.without_unused(points, np.vstack([settled, coastal]))
+    rim = planar.rim(cells)
+    shore = planar.covered(points, cells, rim)
+    return PlanarMesh(points, cells, facets=_boundary_markers(points, planar.sides(cells)[rim], shore)), shore
 
 
-def _uniform(shore: Geometry, sizes: Sizes) -> tuple[Points, Indices]:
-    """A lattice inland, so that gmsh has only a strip along the coast to fill."""
-    inland_points, inland_cells = inland_lattice(shore, sizes.resolution)
-    if not len(inland_cells):
-        return fill(shore, sizes)
-    strip_points, strip_cells = fill(shore.difference(planar.covered(inland_points, inland_cells)), sizes)
-    points, numbers = planar.merge_equal(np.vstack([inland_points, strip_points]))
-    return points, numbers[np.vstack([inland_cells, strip_cells + len(inland_points)])]
+def _by_gmsh(shore: Geometry, sizes: Sizes) -> tuple[Points, Indices, Indices]:
+    """Points, the cells that may need mending, and those that cannot."""
+    points, cells = fill(shore, sizes)
+    return points, cells, cells[:0]
 
 
-def _boundary_markers(points: Points, cells: Indices, shore: Geometry) -> Indices:
-    edges = planar.sides(cells)[planar.twins(cells) < 0]
+def _uniform(shore: Geometry, sizes: Sizes) -> tuple[Points, Indices, Indices]:
+    """The same with a lattice inland, so that gmsh has only a strip along the coast to fill."""
+    lattice_points, lattice = inland_lattice(shore, sizes.resolution)
+    if not len(lattice):
+        return _by_gmsh(shore, sizes)
+    on_rim = np.bincount(lattice.ravel()) < 6
+    near_rim = on_rim[lattice].any(axis=1)
+    strip_points, strip = fill(shore.difference(planar.covered(lattice_points, lattice)), sizes)
+    points, numbers = planar.merge_equal(np.vstack([lattice_points, strip_points]))
+    coastal = np.vstack([lattice[near_rim], strip + len(lattice_points)])
+    return points, numbers[coastal], numbers[lattice[~near_rim]]
+
+
+def _boundary_markers(points: Points, edges: Indices, shore: Geometry) -> Indices:
     rings, polygon = shapely.get_rings(polygons_in(shore), return_index=True)
     corners, ring, after = planar.ring_points(rings)
-    coast_sides = shapely.STRtree(shapely.linestrings(np.stack([corners, corners[after]], axis=1)))
-    nearest = ring[coast_sides.nearest(shapely.points(points[edges].mean(axis=1)))]
+    middles = cKDTree((corners + corners[after]) / 2)
     is_outer = np.diff(polygon, prepend=-1) != 0
-    return np.column_stack([edges, np.where(is_outer[nearest], OUTER, HOLES)])
+    return np.column_stack(
+        [edges, np.where(is_outer[ring[middles.query(points[edges].mean(axis=1))[1]]], OUTER, HOLES)]
+    )
 
 
 def _too_coarse(land: Geometry, resolution: float) -> InputError:

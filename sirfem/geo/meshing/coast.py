@@ -17,6 +17,7 @@ from sirfem.geo.meshing.sizes import Sizes
 _DETAIL = 0.05
 _CORNER_GAP = 0.75
 _POINT_GAP = 0.55
+_THINNEST = 0.35
 _NECK_WIDTH = 0.8
 
 # Barycentric, and spread evenly over a triangle: the centres of its nine thirds.
@@ -47,7 +48,21 @@ def _resample(land: Geometry, sizes: Sizes) -> Geometry:
     shapely.prepare(land)
     probes = _PROBES @ points[cells]
     cells = cells[shapely.contains_xy(land, probes[..., 0], probes[..., 1]).mean(axis=1) > 0.5]
+    cells = _without_flat_rim(points, cells, sizes)
     return planar.covered(points, cells) if len(cells) else shapely.MultiPolygon()
+
+
+def _without_flat_rim(points: Points, cells: planar.Indices, sizes: Sizes) -> planar.Indices:
+    """Peel off the flat triangles that lie along the coast, which only very short edges could fill."""
+    corners = points[cells]
+    lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
+    heights = 2 * np.abs(planar.signed_areas(points, cells)) / lengths.max(axis=1)
+    flat = np.flatnonzero(heights < _THINNEST * sizes(corners.mean(axis=1)))
+    beyond = planar.twins(cells)[3 * flat + lengths[flat].argmax(axis=1)] // 3
+    kept = np.append(np.ones(len(cells), dtype=bool), False)  # the last stands for the sea, cell −1
+    while (exposed := kept[flat] & ~kept[beyond]).any():
+        kept[flat[exposed]] = False
+    return cells[kept[:-1]]
 
 
 def _coast_points(rings: Geometries, sizes: Sizes) -> Points:

@@ -1,11 +1,6 @@
 """Filling polygons with triangles, by gmsh."""
 
-import ctypes
-import locale
-import os
-import signal
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -14,14 +9,12 @@ import shapely
 from sirfem.base.errors import InputError
 from sirfem.geo import planar
 from sirfem.geo.globe import Geometry, Points, polygons_in
+from sirfem.geo.gmsh_session import gmsh_model
 from sirfem.geo.meshing.sizes import Sizes, squares
 from sirfem.geo.planar import Indices
 
 _TRIANGLE = 2
 _OPTIONS = {
-    "General.Terminal": 0,
-    "General.AbortOnError": 2,
-    "General.NumThreads": 1,
     "Geometry.AutoCoherence": 0,
     "Mesh.Algorithm": 6,  # frontal Delaunay
     "Mesh.ElementOrder": 1,
@@ -39,7 +32,7 @@ _OPTIONS = {
 
 def fill(region: Geometry, sizes: Sizes) -> tuple[Points, Indices]:
     """Anticlockwise triangles whose boundary edges are exactly the sides of the region."""
-    with _gmsh_model(_OPTIONS | {"Mesh.MeshSizeMax": sizes.resolution}) as gmsh:
+    with gmsh_model(_OPTIONS | {"Mesh.MeshSizeMax": sizes.resolution}) as gmsh:
         _add_surfaces(gmsh.model.geo, region)
         with ExitStack() as stack:
             if not sizes.uniform:
@@ -84,42 +77,3 @@ def _add_sizes(gmsh: Any, region: Geometry, sizes: Sizes) -> int:
     gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
     gmsh.model.mesh.field.setAsBackgroundMesh(field)
     return view
-
-
-@contextmanager
-def _gmsh_model(options: dict[str, float]) -> Iterator[Any]:
-    """An empty model. A gmsh session of the user's own gets its model and options back."""
-    import gmsh
-
-    with ExitStack() as stack:
-        if gmsh.isInitialized():
-            stack.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
-        else:
-            with _process_kept():
-                gmsh.initialize([], readConfigFiles=False, interruptible=False)
-            stack.callback(gmsh.finalize)
-        for name, value in options.items():
-            stack.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
-            gmsh.option.setNumber(name, value)
-        gmsh.model.add("sirfem")
-        stack.callback(gmsh.model.remove)
-        yield gmsh
-
-
-@contextmanager
-def _process_kept() -> Iterator[None]:
-    """Undo what starting gmsh does, behind Python's back, to the locale, the search paths and SIGPIPE."""
-    libc = ctypes.CDLL(None)
-    action = ctypes.create_string_buffer(512)  # room for any platform's struct sigaction
-    libc.sigaction(signal.SIGPIPE, None, action)
-    language = locale.setlocale(locale.LC_ALL)
-    try:
-        yield
-    finally:
-        libc.sigaction(signal.SIGPIPE, action, None)
-        locale.setlocale(locale.LC_ALL, language)
-        for name in ("PATH", "PYTHONPATH"):
-            if name in os.environ:
-                os.putenv(name, os.environ[name])
-            else:
-                os.unsetenv(name)
