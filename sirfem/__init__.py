@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from sirfem import analysis, geo, kernels, models, schemes
     from sirfem.kernels import KernelOperator
     from sirfem.result import Result
+    from sirfem.run.monitors import Step
     from sirfem.simulation import solve
-    from sirfem.terms import Model, quotient
+    from sirfem.terms import Model, quotient, switch, time
 
 __all__ = [
     "InputError",
@@ -20,6 +21,7 @@ __all__ = [
     "PropertyViolation",
     "Result",
     "SirfemWarning",
+    "Step",
     "analysis",
     "geo",
     "kernels",
@@ -27,6 +29,8 @@ __all__ = [
     "quotient",
     "schemes",
     "solve",
+    "switch",
+    "time",
 ]
 
 # Firedrake takes a second to import and starts MPI, which `sirfem --help` should not wait for.
@@ -34,8 +38,11 @@ _HOMES = {
     "KernelOperator": "kernels",
     "Model": "terms",
     "Result": "result",
+    "Step": "run.monitors",
     "quotient": "terms",
     "solve": "simulation",
+    "switch": "terms",
+    "time": "terms",
 }
 
 

@@ -6,7 +6,12 @@ from mpi4py import MPI
 
 # Derandomised, so that every rank and every run draws the same examples.
 settings.register_profile(
-    "quick", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 

@@ -2,17 +2,21 @@
 
 import inspect
 import pickle
+import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
 from mpi4py import MPI
 
 from sirfem.base.errors import SirfemWarning
 
 T = TypeVar("T")
+_PATIENCE = 5.0  # seconds
 
 
 @contextmanager
@@ -41,6 +45,45 @@ def from_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do the work on rank 0, and give every rank its value or its exception."""
     value: T = comm.bcast(on_root(comm, work))
     return value
+
+
+class Rendezvous:
+    """Runs a user's code on every rank. That code may communicate, so a rank that fails in it can leave
+    the others waiting there for good; if they do not turn up in time, it ends the whole job."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm.Dup()  # its own, so that a failing rank's message meets none of the user's
+
+    def __enter__(self) -> "Rendezvous":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._comm.Free()
+
+    def any(self, work: Callable[[], bool]) -> bool:
+        """Whether the work returned True on any rank. What it raised on any is raised on all."""
+        if self._comm.size == 1:
+            return work()
+        error, flags = None, np.zeros(2, dtype=np.int32)
+        try:
+            flags[0] = work()
+        except BaseException as raised:
+            error, flags[1] = raised, 1
+        request, deadline = (
+            self._comm.Iallreduce(MPI.IN_PLACE, flags, op=MPI.MAX),
+            time.monotonic() + _PATIENCE,
+        )
+        while error is not None and not request.Test():
+            if time.monotonic() > deadline:
+                traceback.print_exception(error)
+                self._comm.Abort(1)
+            time.sleep(0.01)
+        request.Wait()
+        if flags[1]:
+            with failing_together(self._comm):
+                if error is not None:
+                    raise error
+        return bool(flags[0])
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

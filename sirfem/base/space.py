@@ -60,7 +60,9 @@ class VertexSpace:
     @cached_property
     def mass(self) -> Array:
         """The lumped masses m_i. Collective when first read."""
-        return np.array(firedrake.assemble(firedrake.TestFunction(self.functions) * self.vertex_rule).dat.data_ro)
+        return np.array(
+            firedrake.assemble(firedrake.TestFunction(self.functions) * self.vertex_rule).dat.data_ro
+        )
 
     def total(self, values: Array) -> float:
         """Σ m_i u_i over all ranks."""
@@ -147,6 +149,10 @@ class Watch:
     def reads(self, constant: firedrake.Constant) -> bool:
         """Whether one of the expressions holds this Constant."""
         return any(constant is each for each in self._constants)
+
+    def forget(self) -> None:
+        """Make the next call of `changed` say yes."""
+        self._seen = None
 
     def changed(self) -> bool:
         """True on the first call, and then when something was assigned since the last. Collective."""

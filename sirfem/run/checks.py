@@ -1,0 +1,136 @@
+"""The properties that every step must keep, judged from one sweep and one exchange between the ranks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sirfem.base.space import Array
+from sirfem.system.sweep import UNDERFLOW
+from sirfem.system.system import System
+
+ROUNDING = 1e-12
+"""The relative error that conservation and monotonicity may have in one step."""
+
+
+@dataclass
+class Verdict:
+    """What a step's measures come to over all ranks."""
+
+    totals: Array
+    minimum: float
+    conservation_error: float
+    monotonicity_error: float
+    negative_rate: bool
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.totals).all())
+
+    @property
+    def passed(self) -> bool:
+        return self.minimum >= 0 and max(self.conservation_error, self.monotonicity_error) <= ROUNDING
+
+
+class Fault(NamedTuple):
+    """Where a property failed: the first fields of a Violation."""
+
+    property: str
+    compartment: str | None
+    place: str | None
+    value: float
+
+
+class Checks:
+    """Which properties apply follows from the system's layout."""
+
+    def __init__(self, system: System, *, well_mixed: bool) -> None:
+        self._system, self._well_mixed = system, well_mixed
+        layout = self._layout = system.layout
+        self._count = len(layout.names)
+        self._balance = np.array([0.0] * self._count + [-tally.sign for tally in layout.tallies])
+        self._balance[layout.people] = 1.0
+        self._total_trends = {row: trend for row, trend in layout.trends.items() if row in layout.moving}
+        self._gathered = np.empty((system.space.comm.size, len(system.measures) + 1))
+
+    def descriptions(self) -> list[str]:
+        layout = self._layout
+        if layout.conserved_at_vertices:
+            conservation = "conservation of people at every vertex"
+        elif any(tally.sign for tally in layout.tallies):
+            conservation = "conservation: the total changes by what came in less what went out"
+        else:
+            conservation = "conservation of the total of people"
+        trends = [
+            f"monotonicity: {layout.names[row]} never {'shrinks' if trend > 0 else 'grows'} "
+            + ("in total" if row in layout.moving else "at any vertex")
+            for row, trend in layout.trends.items()
+        ]
+        return ["non-negativity of every density at every vertex", conservation, *trends]
+
+    def judge(self, old_totals: Array | None, after: Array, earlier: Sequence[Array] = ()) -> Verdict:
+        """Combine the system's last measures. `earlier` are the states that bound a multistep result."""
+        system, rows = self._system, len(self._balance)
+        system.space.comm.Allgather(
+            np.concatenate([system.measures, system.ingredients.least_rate]), self._gathered
+        )
+        system.ingredients.least_rate[0] = 0.0
+        totals = self._gathered[:, :rows].sum(axis=0)
+        minimum, least_rate = self._gathered[:, [rows, rows + 3]].min(axis=0).tolist()
+        imbalance, wrong_way = self._gathered[:, rows + 1 : rows + 3].max(axis=0).tolist()
+        verdict = Verdict(totals, minimum, imbalance, wrong_way, least_rate < 0)
+        if not verdict.finite:
+            verdict.minimum = np.nan
+        elif old_totals is not None:
+            change, sizes = totals - old_totals, np.maximum(np.abs(totals), np.abs(old_totals)) + UNDERFLOW
+            scale = sizes @ np.abs(self._balance) + UNDERFLOW
+            verdict.conservation_error = max(imbalance, float(abs(change @ self._balance) / scale))
+            for row, trend in self._total_trends.items():
+                against = float(-trend * change[row] / sizes[: self._count].sum())
+                verdict.monotonicity_error = max(verdict.monotonicity_error, against)
+            if verdict.monotonicity_error > ROUNDING and len(earlier) > 1:
+                verdict.monotonicity_error = max(self._wrong_way(earlier, after)[0], 0.0)
+        return verdict
+
+    def faults(
+        self, verdict: Verdict, old_totals: Array, earlier: Sequence[Array], after: Array
+    ) -> list[Fault]:
+        """The worst place for each property that failed. `earlier` starts with the state before the step."""
+        faults = []
+        if not verdict.minimum >= 0:
+            scores = np.where(np.isfinite(after), -after, np.inf)
+            found = [(*self._worst(scores[row], after[row]), row) for row in range(self._count)]
+            _, value, place, row = max(found, key=lambda each: each[0])
+            faults.append(Fault("non-negativity", self._layout.names[row], place, value))
+        if verdict.finite and verdict.conservation_error > ROUNDING:
+            value, place = float((verdict.totals - old_totals) @ self._balance), None
+            if self._layout.conserved_at_vertices:
+                gained = (after - earlier[0])[self._layout.people].sum(axis=0)
+                _, value, place = self._worst(np.abs(gained) / self._held(earlier[0], after), gained)
+            faults.append(Fault("conservation", None, place, value))
+        if verdict.finite and verdict.monotonicity_error > ROUNDING:
+            faults.append(self._wrong_way(earlier, after)[1])
+        return faults
+
+    def _wrong_way(self, earlier: Sequence[Array], after: Array) -> tuple[float, Fault]:
+        """The largest relative excess of a monotone compartment over all its earlier values."""
+        space, held, found = self._system.space, self._held(earlier[0], after), []
+        for row, trend in self._layout.trends.items():
+            if row in self._layout.moving:
+                excess = min(trend * space.total(state[row] - after[row]) for state in earlier)
+                score, place = excess / space.total(held), None
+            else:
+                excesses = np.min([trend * (state[row] - after[row]) for state in earlier], axis=0)
+                score, excess, place = self._worst(excesses / held, excesses)
+            found.append((score, Fault("monotonicity", self._layout.names[row], place, -trend * excess)))
+        return max(found, key=lambda each: each[0])
+
+    def _held(self, before: Array, after: Array) -> Array:
+        held: Array = np.maximum(np.abs(before[: self._count]), np.abs(after[: self._count])).sum(axis=0)
+        return held + UNDERFLOW
+
+    def _worst(self, scores: Array, values: Array) -> tuple[float, float, str | None]:
+        space = self._system.space
+        score, value, point = space.largest(scores, values)
+        return score, value, None if self._well_mixed else space.describe(point)

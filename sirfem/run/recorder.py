@@ -1,0 +1,70 @@
+"""Keeping totals and fields at the times that were asked for."""
+
+from array import array
+from bisect import bisect_right
+
+import numpy as np
+
+from sirfem.base.space import Array
+from sirfem.run.record import Record
+from sirfem.run.report import Report
+from sirfem.run.settings import Settings
+from sirfem.run.snapshots import Snapshots
+from sirfem.system.system import System
+
+_SNAPSHOTS = 21
+
+
+class Recorder:
+    """The start and the last state are always kept."""
+
+    def __init__(self, system: System, settings: Settings, slack: float) -> None:
+        self._layout, self._space, self._slack = system.layout, system.space, slack
+        self._rows = settings.times
+        self._fields = settings.times if settings.snapshots is None else settings.snapshots
+        if self._fields is None:
+            times = np.linspace(settings.start, settings.end, _SNAPSHOTS)
+            if settings.dt is not None:  # on whole steps, where they cost nothing
+                times = settings.start + settings.dt * np.floor((times - settings.start) / settings.dt + 1e-9)
+            self._fields = tuple(times.tolist())
+        self._due = sorted({*(self._rows or ()), *self._fields})
+        self.snapshots = Snapshots(system.space, system.layout.names, system.layout.labels)
+        self.table = array("d")
+        """Row after row: a time, and the total of each row of the state."""
+
+    def next_time(self, t: float) -> float:
+        """The first time after t at which something is to be kept."""
+        index = bisect_right(self._due, t + self._slack)
+        return self._due[index] if index < len(self._due) else np.inf
+
+    def offer(self, t: float, state: Array, totals: Array, *, always: bool = False) -> None:
+        """Keep what is due at this time. Collective."""
+        row_time = t if self._rows is None else self._match(self._rows, t)
+        field_time = self._match(self._fields or (), t)
+        if always or row_time is not None or field_time is not None:
+            width = len(totals) + 1
+            if not self.table or self.table[-width] < t - self._slack:
+                self.table.extend([t if row_time is None else row_time, *totals])
+        kept = self.snapshots.times
+        if (always or field_time is not None) and (not kept or kept[-1] < t - self._slack):
+            self.snapshots.append(self.table[-len(totals) - 1], self._layout.by_label(state))
+
+    def record(self, state: Array, report: Report) -> Record:
+        import pandas as pd
+
+        layout, count = self._layout, len(self._layout.names)
+        table = np.array(self.table).reshape(-1, layout.shape[0] + 1)
+        index, totals = pd.Index(table[:, 0], name="time"), layout.by_label(table[:, 1:].T).T
+        return Record(
+            mesh=self._space.mesh,
+            state={name: self._space.function(state[row], name) for row, name in enumerate(layout.names)},
+            totals=pd.DataFrame(totals[:, :count], index, list(layout.names)),
+            cumulative=pd.DataFrame(totals[:, count:], index, list(layout.labels)),
+            people=tuple(layout.names[row] for row in layout.people),
+            snapshots=self.snapshots,
+            report=report,
+        )
+
+    def _match(self, times: tuple[float, ...], t: float) -> float | None:
+        index = bisect_right(times, t + self._slack) - 1
+        return times[index] if index >= 0 and times[index] >= t - self._slack else None

@@ -1,0 +1,53 @@
+"""The values that a rank needs of vertices that other ranks own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from sirfem.base.space import Array, VertexSpace
+
+
+class Halo:
+    """Numbers the given global vertices locally: the owned ones first, and the ghosts after them."""
+
+    def __init__(self, space: VertexSpace, vertices: NDArray[np.integer]) -> None:
+        self.space = space
+        self._starts = np.cumsum([0, *space.comm.allgather(space.size)])
+        start = self._starts[space.comm.rank]
+        foreign = (vertices < start) | (vertices >= start + space.size)
+        self.ghosts = np.unique(vertices[foreign])
+        self.local = np.where(foreign, space.size + np.searchsorted(self.ghosts, vertices), vertices - start)
+        """The local number of each of the given vertices."""
+        self._owners = np.searchsorted(self._starts, self.ghosts, side="right") - 1
+        remote = np.column_stack([self._owners, self.ghosts - self._starts[self._owners]])
+        self._forest = PETSc.SF().create(space.comm)
+        self._forest.setGraph(space.size, None, remote.astype(PETSc.IntType).ravel())
+
+    def begin(self, sources: Sequence[Array]) -> list[Array]:
+        """Start to fetch the ghosts of each source. They are valid after `end`."""
+        ghosts = [np.empty(len(self.ghosts)) for _ in sources]
+        for source, ghost in zip(sources, ghosts, strict=True):
+            self._forest.bcastBegin(MPI.DOUBLE, source, ghost, MPI.REPLACE)
+        return ghosts
+
+    def end(self, sources: Sequence[Array], ghosts: Sequence[Array]) -> None:
+        for source, ghost in zip(sources, ghosts, strict=True):
+            self._forest.bcastEnd(MPI.DOUBLE, source, ghost, MPI.REPLACE)
+
+    def extend(self, values: Array) -> Array:
+        """The owned values followed by the ghosts'."""
+        ghosts = self.begin([values])
+        self.end([values], ghosts)
+        return np.concatenate([values, *ghosts])
+
+    def stacked(self, row: int, rows: int) -> NDArray[np.int64]:
+        """The index of each local vertex's `row` in a distributed vector that holds `rows` fields."""
+        rank = self.space.comm.rank
+        owners = np.concatenate([np.full(self.space.size, rank), self._owners])
+        vertices = np.concatenate([self._starts[rank] + np.arange(self.space.size), self.ghosts])
+        first, sizes = self._starts[owners], np.diff(self._starts)[owners]
+        indices: NDArray[np.int64] = rows * first + row * sizes + vertices - first
+        return indices

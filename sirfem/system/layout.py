@@ -1,0 +1,69 @@
+"""What the rows of a state are, and which properties they must keep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sirfem.base.space import Array
+from sirfem.terms import Model
+from sirfem.terms.kinds import Flow, Movement, Term
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A row that adds up what the terms of one label have moved."""
+
+    label: str
+    sign: int
+    """+1 if that adds to the people, −1 if it takes from them, else 0."""
+
+
+class Layout:
+    """A state is an array over the owned vertices, with a row for each compartment and then each tally.
+
+    Tallies are advanced like densities, so every scheme gives the cumulative flows to its own order.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.names = model.names
+        self.people = [self.row(name) for name in model.people]
+        flows = [term for term in model._terms if isinstance(term, Flow)]
+        movements = [term for term in model._terms if isinstance(term, Movement)]
+        # Movement changes no total, unless a boundary that is held at zero absorbs it.
+        leaks = movements if model._zero_on else []
+        ends: dict[Term, tuple[str | None, str | None]] = {flow: (flow.source, flow.target) for flow in flows}
+        ends |= {leak: (leak.compartment, None) for leak in leaks}
+
+        tally_of = {
+            term: Tally(term.label, (target in model.people) - (source in model.people))
+            for term, (source, target) in ends.items()
+        }
+        self.tallies = list(dict.fromkeys(tally_of.values()))
+        self.tally_row = {term: len(self.names) + self.tallies.index(each) for term, each in tally_of.items()}
+        self.labels = tuple(dict.fromkeys(tally.label for tally in self.tallies))
+        self.shape = (len(self.names) + len(self.tallies), model._space.size)
+
+        self.moving = {self.row(movement.compartment) for movement in movements}
+        self.conserved_at_vertices = not self.moving & set(self.people) and all(
+            tally.sign == 0 for tally in self.tallies
+        )
+        losing, gaining = {source for source, _ in ends.values()}, {target for _, target in ends.values()}
+        self.trends = {
+            self.row(name): 1 if name in gaining else -1
+            for name in self.names
+            if name not in gaining or name not in losing
+        }
+        """−1 for a row that never grows and +1 for one that never shrinks; if it moves, in total."""
+
+    def row(self, name: str) -> int:
+        return self.names.index(name)
+
+    def by_label(self, rows: Array) -> Array:
+        """The compartments' rows, followed by one row for each label."""
+        if len(self.labels) == len(self.tallies):
+            return rows
+        merged = np.zeros((len(self.names) + len(self.labels), *rows.shape[1:]))
+        merged[: len(self.names)] = rows[: len(self.names)]
+        for tally, values in zip(self.tallies, rows[len(self.names) :], strict=True):
+            merged[len(self.names) + self.labels.index(tally.label)] += values
+        return merged

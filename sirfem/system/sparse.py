@@ -1,0 +1,103 @@
+"""Sparse PETSc matrices over several fields at once, and their factors."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from sirfem.base.space import Array, VertexSpace
+from sirfem.system.diffusion import Diffusion
+from sirfem.system.halo import Halo
+
+
+class Block(NamedTuple):
+    """How field `column` acts on field `row`: diag(left), or with a diffusion diag(left)·W·diag(right)."""
+
+    row: int
+    column: int
+    left: Array | float
+    diffusion: Diffusion | None = None
+    right: Array | float = 1.0
+
+
+class BlockMatrix:
+    """An AIJ matrix on vectors in which each rank holds its vertices' fields one after another."""
+
+    def __init__(self, space: VertexSpace, fields: int) -> None:
+        self._space, self._fields = space, fields
+        self._own = Halo(space, np.empty(0, dtype=int))
+        self._pattern: list[tuple[int, int, int]] | None = None
+        self.mat = PETSc.Mat().create(space.comm)
+        self.mat.setSizes(((fields * space.size, None),) * 2)
+        self.mat.setType("aij")
+
+    def fill(self, blocks: Sequence[Block]) -> None:
+        """Set the matrix to the sum of the blocks. The pattern is kept if it can be, and with it any ordering."""
+        pattern = [
+            (block.row, block.column, block.diffusion.version if block.diffusion else 0) for block in blocks
+        ]
+        if pattern != self._pattern:
+            rows, columns = zip(*map(self._indices, blocks), strict=True)
+            self.mat.setPreallocationCOO(
+                *(np.concatenate(each).astype(PETSc.IntType) for each in (rows, columns))
+            )
+            self._pattern = pattern
+        self.mat.setValuesCOO(np.concatenate([self._values(block) for block in blocks]))
+
+    def _indices(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        rows = self._own.stacked(block.row, self._fields)
+        if block.diffusion is None:
+            return rows, self._own.stacked(block.column, self._fields)
+        matrix = block.diffusion.matrix
+        columns = block.diffusion.halo.stacked(block.column, self._fields)
+        return np.repeat(rows, np.diff(matrix.indptr)), columns[matrix.indices]
+
+    def _values(self, block: Block) -> Array:
+        left = np.broadcast_to(block.left, self._space.size)
+        if block.diffusion is None:
+            return left
+        matrix, right = block.diffusion.matrix, block.right
+        if isinstance(right, np.ndarray):
+            right = block.diffusion.halo.extend(right)[matrix.indices]
+        values: Array = np.repeat(left, np.diff(matrix.indptr)) * matrix.data * right
+        return values
+
+
+def use_exact_factors(preconditioner: Any, comm: MPI.Comm) -> None:
+    """LU: PETSc's own on one rank, where it is the faster, and MUMPS on several."""
+    preconditioner.setType("lu")
+    preconditioner.setFactorSolverType("petsc" if comm.size == 1 else "mumps")
+
+
+class Factors:
+    """The LU factors of an M-matrix.
+
+    Without pivoting they keep its signs, so a solve only ever adds non-negative numbers: the solution
+    is non-negative, exactly zero where it should be, and accurate in every component however small.
+    """
+
+    def __init__(self, space: VertexSpace, fields: int) -> None:
+        self._comm = space.comm
+        self._matrix = BlockMatrix(space, fields)
+        self._solver = PETSc.KSP().create(space.comm)
+        self._solver.setOptionsPrefix("sirfem_factors_")
+        self._solver.setType("preonly")
+        use_exact_factors(self._solver.getPC(), space.comm)
+
+    def factorise(self, blocks: Sequence[Block]) -> None:
+        self._matrix.fill(blocks)
+        self._solver.setOperators(self._matrix.mat)
+        if self._comm.size > 1:
+            self._solver.getPC().setFactorSetUpSolverType()
+            factors = self._solver.getPC().getFactorMatrix()
+            factors.setMumpsCntl(1, 0.0)  # no pivoting
+            factors.setMumpsIcntl(6, 0)  # no permutation of columns alone
+        self._solver.setFromOptions()
+
+    def solve(self, known: Array, out: Array) -> None:
+        vectors = [PETSc.Vec().createWithArray(each.reshape(-1), comm=self._comm) for each in (known, out)]
+        self._solver.solve(*vectors)
+        for vector in vectors:
+            vector.destroy()
