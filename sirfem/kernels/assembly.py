@@ -46,6 +46,14 @@ class Rows:
         """What a C function needs to evaluate the kernel in these blocks of rows."""
         return len(blocks), blocks, pointers(self._parameters), self._shared
 
+    def sample(self, offsets: Array) -> Array:
+        """G(x_i, x_i + offset), by offset and row."""
+        values = np.empty((len(offsets), len(self._parameters[0])))
+        blocks = in_blocks(np.arange(values.shape[1]))
+        for offset, line in zip(offsets, values, strict=True):
+            self.code.call("sample_kernel", *self.arguments(blocks), offset, line)
+        return values
+
 
 class _Assembled(BlockMatrix):
     """A matrix that is filled from the cells around this rank's rows."""
@@ -76,8 +84,18 @@ class _Assembled(BlockMatrix):
 
     def _fill(self) -> None:
         """Write the values."""
-        finest = fineness(self._kernel, self.space.dimension, rescaled=False)
+        jump = self._probed_jump() if self._kernel._jump is None else self._kernel._jump
+        finest = fineness(self._kernel, self.space.dimension, jump)
         self._kernel._check(self.space, self._run("assemble", self._plain, finest, None))
+
+    def _probed_jump(self) -> float:
+        """0 if G fades out towards its rim in all the directions that are tried, and else 1."""
+        angles = (
+            np.linspace(0.4, 0.4 + 2 * np.pi, 7)[:-1] if self.space.dimension == 2 else np.array([0, np.pi])
+        )
+        offsets = self._kernel.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+        inner, outer = (self._plain.sample(share * offsets).max(axis=0) for share in (0.5, 1 - 1e-9))
+        return float(self.space.comm.allreduce(not (outer <= 0.01 * inner).all()) > 0)
 
     def _run(self, name: str, rows: Rows, *arguments: Any, sums_of: Indices | None = None) -> Array:
         """Fill the matrix and return its row sums; or find only the sums of some blocks of rows."""
@@ -113,13 +131,15 @@ class CorrectedMatrix(_Assembled):
         kernel, dimension = self._kernel, self.space.dimension
         # Inland the integral is 1.
         coastal = self.rows[self._coastal[self.rows]]
-        finest = fineness(kernel, dimension, rescaled=False)
+        finest = fineness(kernel, dimension, kernel._jump)
         targets = self._run("assemble", self._plain, finest, None, sums_of=in_blocks(coastal))
         wind = winds.at_vertices(kernel._wind, self.space)
         narrowed = narrow(kernel, dimension, self._added, wind, self._coastal)
         centres = self._patch.points[: self.space.size].T - narrowed.shift
         rows = Rows(self._patch, narrowed.integrand, centres, narrowed.reach, narrowed.least_reach)
-        self._run("assemble", rows, fineness(kernel, dimension, rescaled=True), targets)
+        # Scaling takes most of the quadrature's error away, the more so the more cells a row has.
+        rough = kernel._width(dimension) > 2.7 * self._patch.mesh_size
+        self._run("assemble", rows, fineness(kernel, dimension, kernel._jump, rough=rough), targets)
 
 
 class DiscMatrix(_Assembled):

@@ -11,7 +11,7 @@ from sirfem.base.space import Array
 from sirfem.kernels.cells import Flags, Neighbourhood, Patch
 from sirfem.kernels.compiled import LANES, aligned_zeros, c_source, library
 from sirfem.kernels.engine import Engine
-from sirfem.kernels.exchange import Exchange
+from sirfem.kernels.memory import require_memory
 
 
 class BlockMatrix(Engine):
@@ -34,9 +34,7 @@ class BlockMatrix(Engine):
 
         size = self.space.size
         needed = np.flatnonzero(used[size:])
-        owners = np.searchsorted(patch.starts, near.ghosts[needed], side="right") - 1
-        indices = near.ghosts[needed] - patch.starts[owners]
-        self._exchange = Exchange(patch.comm, size, size + needed, owners, indices)
+        self._exchange = patch.exchange(size + needed, near.ghosts[needed])
         self._buffers: list[Array] = []
 
     def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
@@ -71,6 +69,8 @@ class BlockMatrix(Engine):
 
         size = self.space.size
         starts = np.concatenate([[0], np.cumsum(self._row_lengths())])
+        remedy = "Apply the operator by calling it, which needs no second copy."
+        require_memory(self.space.comm, 24 * starts[-1], "The kernel's matrix in PETSc's format", remedy)
         columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
         self._call("compress_rows", starts, columns, values)
         numbers = np.concatenate([self._first + np.arange(size), self._ghosts]).astype(PETSc.IntType)

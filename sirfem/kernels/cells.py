@@ -12,6 +12,7 @@ from sirfem.base.internals import boundary_cells
 from sirfem.base.native import Library
 from sirfem.base.space import Array, VertexSpace
 from sirfem.kernels.compiled import LANES, c_source, library
+from sirfem.kernels.exchange import Exchange
 
 Indices: TypeAlias = NDArray[np.int32]
 Flags: TypeAlias = NDArray[np.bool_]
@@ -43,7 +44,7 @@ class Patch:
         self.corner, self.extent = least[::2], -least[1::2] - least[::2]
         """The least corner and the sides of the box around the whole mesh."""
 
-    def total(self, values: Array) -> float:
+    def total(self, values: np.ndarray) -> float:
         """A sum over all ranks, rounded so that a choice made by it does not hang on the partition."""
         fraction, exponent = np.frexp(self.comm.allreduce(float(values.sum())))
         return float(np.ldexp(float(np.float32(fraction)), exponent))
@@ -58,6 +59,20 @@ class Patch:
         if self.comm.size == 1:
             return values
         return self.space.function(values).dat.data_ro_with_halos.astype(values.dtype)
+
+    def corners_of(self, cells: Flags) -> Flags:
+        """For each owned vertex, whether it is a corner of a marked cell on any rank. Collective."""
+        size, marks = self.space.size, np.zeros(len(self.points))
+        marks[self.vertices[cells]] = 1
+        owned = marks[:size].copy()
+        halo = self.with_halo(self.starts[self.comm.rank] + np.arange(size))[size:]
+        self.exchange(size + np.arange(len(halo)), halo).add_back([marks], [owned])
+        return owned > 0
+
+    def exchange(self, places: NDArray[np.integer], numbers: NDArray[np.integer]) -> Exchange:
+        """Ties places in a local array to the vertices with these global numbers. Collective."""
+        owners = np.searchsorted(self.starts, numbers, side="right") - 1
+        return Exchange(self.comm, self.space.size, places, owners, numbers - self.starts[owners])
 
     def curve_order(self, points: Array) -> NDArray[np.intp]:
         """The order of points along a space-filling curve that is the same on all ranks."""

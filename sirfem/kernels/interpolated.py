@@ -8,7 +8,7 @@ import numpy as np
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.kernels.assembly import Rows
-from sirfem.kernels.cells import Patch, in_blocks
+from sirfem.kernels.cells import Patch
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.engine import Engine
 from sirfem.kernels.kernel import Kernel
@@ -29,10 +29,7 @@ class InterpolatedCubature(Engine):
         self.update()
 
     def update(self) -> None:
-        rows, blocks = Rows.plain(self._patch, self._kernel), in_blocks(np.arange(self.space.size))
-        values = np.empty((len(self._offsets), self.space.size))
-        for offset, row in zip(self._offsets, values, strict=True):
-            rows.code.call("sample_kernel", *rows.arguments(blocks), offset, row)
+        values = Rows.plain(self._patch, self._kernel).sample(self._offsets)
         for axis, nodes in enumerate(self._axes):
             places = self._patch.points[:, axis] + self._offsets[:, axis, None]
             values[abs(places - np.clip(places, nodes[0], nodes[-1])) > _TOLERANCE * np.ptp(nodes)] = 0

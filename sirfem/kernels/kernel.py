@@ -36,9 +36,9 @@ class Kernel(ABC):
         return self.radius
 
     @property
-    def _jump(self) -> float:
-        """The step that G may take at its rim, relative to its mean over the support."""
-        return 1.0
+    def _jump(self) -> float | None:
+        """The step that G takes at its rim, relative to its mean over the support, if that is known."""
+        return None
 
     def _width(self, dimension: int) -> float:
         """The length that the mesh must resolve."""

@@ -1,36 +1,207 @@
 """Which method a kernel gets on a mesh, and how much memory that takes, before anything is built."""
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.parallel import warn
-from sirfem.base.space import Mesh, VertexSpace
+from sirfem.base.space import Array, Mesh, VertexSpace
+from sirfem.kernels import wind as winds
 from sirfem.kernels.assembly import CorrectedMatrix, DiscMatrix, ElementMatrix
 from sirfem.kernels.cells import Patch
+from sirfem.kernels.compiled import LANES
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.engine import Engine
-from sirfem.kernels.interpolated import InterpolatedCubature
+from sirfem.kernels.interpolated import InterpolatedCubature, rectangular_grid
 from sirfem.kernels.kernel import Kernel
+from sirfem.kernels.memory import require_memory
 from sirfem.kernels.profiles import Radial
+from sirfem.kernels.stencil import Stencil
+from sirfem.kernels.two_level import TwoLevel
+
+METHODS = ("auto", "element", "corrected", "two-level")
+
+# Measured limits of the two-level operator, as ratios of the kernel's grain, which for a cone is δ, to h.
+_LUMPABLE = 6.5  # from here a vertex may count as a point
+_ACCURATE = 9  # from here epidemic curves are within 2e-3 of the corrected matrix's
+_ACCURATE_IN_A_GALE = 20  # the same where the wind varies and is too near 1 to be raised
+_STENCIL_ENTRIES = 16  # so many of a stencil's entries cost as much as one of a matrix's
+_TRANSFER_ENTRIES = 16  # a vertex's way to the grid and back costs as much as so many of a matrix's entries
+
+_SET_UP_BYTES = 400  # for each vertex, while an operator is built
 
 
 class Plan:
-    def __init__(self, kernel, mesh, method):
-        self.kernel, self.patch = kernel, Patch(VertexSpace.of(mesh))
-        self.method = "corrected" if method == "auto" else method
+    """The choices for an operator. They depend on the mesh and not on its partition. All is collective."""
 
-    def build(self):
-        if isinstance(self.method, DiscRule):
-            cubature = DiscMatrix if self.method.interpolation == "linear" else InterpolatedCubature
-            return cubature(self.patch, self.kernel, self.method)
-        return {"corrected": CorrectedMatrix, "element": ElementMatrix}[self.method](self.patch, self.kernel)
+    def __init__(self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto") -> None:
+        if not isinstance(kernel, Kernel):
+            raise InputError(
+                f"Expected a kernel such as Cone(radius), not {kernel!r}. For a G(x, y) of your own, use Custom."
+            )
+        self.kernel = kernel
+        self.patch = Patch(VertexSpace.of(mesh))
+        self._dimension = self.patch.space.dimension
+        self._vertices_per_cell = 0.5 if self.patch.vertices.shape[1] == 3 else 1
+        kernel._inputs(self.patch.space)
+        self.method = self._checked(method) if isinstance(method, DiscRule) else self._chosen(method)
 
-    def describe(self):
+    def describe(self) -> dict[str, Any]:
+        """The `kernel`, the `method`, its `radius_over_mesh_size`, and an estimate of its `bytes`."""
         return {
             "kernel": repr(self.kernel),
             "method": str(self.method),
             "radius_over_mesh_size": self.kernel.radius / self.patch.mesh_size,
+            "bytes": int(self.patch.comm.allreduce(self._bytes)),
         }
+
+    def require_memory(self) -> None:
+        """Refuse an operator that this machine cannot hold."""
+        remedy = "Use a coarser mesh, a smaller radius, or more machines."
+        if self.method in ("element", "corrected") and isinstance(self.kernel, Radial):
+            remedy = (
+                f"Choose method='two-level', whose size does not grow with the radius. Or {remedy.lower()}"
+            )
+        subject = f"The {self.method} operator of {self.kernel!r} on {self.patch.starts[-1]:,} vertices"
+        require_memory(self.patch.comm, self._bytes + _SET_UP_BYTES * self.patch.space.size, subject, remedy)
+
+    def build(self) -> Engine:
+        self.require_memory()
+        patch, kernel, method = self.patch, self.kernel, self.method
+        if isinstance(method, DiscRule):
+            return (DiscMatrix if method.interpolation == "linear" else InterpolatedCubature)(
+                patch, kernel, method
+            )
+        if method == "element":
+            return ElementMatrix(patch, kernel)
+        if method == "corrected":
+            return CorrectedMatrix(patch, self._radial)
+        return TwoLevel(patch, self._radial, self._spacing, patch.corners_of(~self._fine))
+
+    def _checked(self, rule: DiscRule) -> DiscRule:
+        if self._dimension != 2:
+            raise InputError("A DiscRule needs a mesh in a plane. On a line, use method='element'.")
+        if rule.interpolation != "linear":
+            rectangular_grid(self.patch, rule.interpolation)
+        return rule
+
+    def _chosen(self, method: str) -> str:
+        if not isinstance(method, str) or method not in METHODS:
+            raise unknown_name("method", method, METHODS)
+        if method == "auto":
+            self._warn_if_coarse()
+            if not isinstance(self.kernel, Radial):
+                return "element"
+            return "two-level" if self._two_levels_pay() else "corrected"
+        if method == "element":
+            return method
+        kernel = self._radial
+        if method == "two-level" and not self.patch.total(self._fine):
+            warn(
+                self.patch.comm,
+                f"The mesh is everywhere too coarse for two levels with {self.kernel!r}, so the corrected matrix "
+                f"is used. They need a resolution of {_rounded_down(kernel._grain / _ACCURATE)} or finer.",
+            )
+            return "corrected"
+        return method
+
+    @property
+    def _radial(self) -> Radial:
+        if not isinstance(self.kernel, Radial):
+            raise InputError(
+                "The width correction and two levels need a built-in kernel. For a Custom one, use "
+                "method='element' or a DiscRule."
+            )
+        return self.kernel
+
+    def _warn_if_coarse(self) -> None:
+        width, size = self.kernel._width(self._dimension), self.patch.mesh_size
+        # A mesher's edges are only about as long as it was asked.
+        if width < 1.92 * size:
+            warn(
+                self.patch.comm,
+                f"The mesh is too coarse for {self.kernel!r}: its edges are about {size:.3g} long, so fronts "
+                f"will run at the wrong speed. Use a resolution of {_rounded_down(width / 2)} or finer.",
+            )
+
+    @cached_property
+    def _fine(self) -> np.ndarray:
+        """The cells whose corners may go to the grid."""
+        return self.patch.sizes < self._radial._grain / _LUMPABLE * (1 + 1e-7)
+
+    @cached_property
+    def _spacing(self) -> float:
+        """H. Growing as √(δh), it keeps the cost of a vertex level while the accuracy grows with δ/h."""
+        grain = self._radial._grain
+        size = self.patch.total(self.patch.sizes**2) / self.patch.total(self.patch.sizes > 0)
+        return min(0.3 * (grain * size**0.5) ** 0.5, grain / 10)
+
+    def _two_levels_pay(self) -> bool:
+        patch, kernel = self.patch, self._radial
+        count = patch.total(self._fine)
+        if not count:
+            return False
+        ratio = kernel._grain * count / patch.total(patch.sizes[self._fine])
+        if ratio < _ACCURATE:
+            return False
+        stencils = 1
+        if not winds.is_uniform(kernel._wind):
+            stencils, strengths = 3, np.hypot(*winds.at_vertices(kernel._wind, patch.space))
+            gain = Stencil(kernel, self._spacing, self._dimension).gain
+            if ratio < _ACCURATE_IN_A_GALE and patch.total(gain * strengths > 1.002):
+                return False
+        work = stencils * self._nodes(patch.total(patch.areas)) * self._nodes(self._ball(kernel.radius))
+        cost = work / _STENCIL_ENTRIES + _TRANSFER_ENTRIES * patch.starts[-1]
+        return bool(patch.total(self._neighbours(0)[self._fine]) * self._vertices_per_cell > 2 * cost)
+
+    def _ball(self, radius: Any) -> Any:
+        return 2 * radius if self._dimension == 1 else np.pi * radius**2
+
+    def _nodes(self, area: float) -> float:
+        return area / self._spacing**self._dimension
+
+    def _neighbours(self, margin: float) -> Array:
+        """For each cell, the vertices within the radius and `margin` sizes more, if all cells were like it."""
+        reached = self._ball(self.kernel.radius + margin * self.patch.sizes) * self._vertices_per_cell
+        return np.minimum(reached / self.patch.areas, self.patch.starts[-1])
+
+    @cached_property
+    def _bytes(self) -> float:
+        """What this rank will hold."""
+        patch, method = self.patch, self.method
+        # A row's cells reach 0.8h past the radius, and the other rows of its block further still.
+        columns = self._neighbours(2.1 if self._dimension == 2 else LANES / 2) * self._vertices_per_cell
+        column_bytes = 4 / LANES + (4 if method in ("corrected", "two-level") else 8)
+        if method == "two-level":
+            grids = 4 * 8 * self._nodes(patch.areas.sum())
+            return float(32 * patch.space.size + grids + column_bytes * columns[~self._fine].sum())
+        total = columns.sum()
+        if isinstance(method, DiscRule):
+            points = method.radial * method.angular * patch.space.size
+            if method.interpolation != "linear":
+                return 8.0 * points
+            total = min(total, points * LANES * patch.vertices.shape[1])
+        elif patch.total(columns) > 1e8:
+            total = min(total, self._sampled_columns())
+        return float(column_bytes * total)
+
+    def _sampled_columns(self) -> float:
+        """The columns of this rank's rows by a count around some of them, which sees coasts and grading."""
+        from scipy.spatial import KDTree
+
+        patch = self.patch
+        points = patch.points[: patch.space.size]
+        samples = patch.comm.allgather(points[:: len(points) // 100 + 1])
+        tree, reach = KDTree(points, balanced_tree=False), self.kernel.radius + 2.1 * patch.mesh_size
+        counts = [
+            tree.query_ball_point(each, reach, return_length=True).sum() / max(len(each), 1)
+            for each in samples
+        ]
+        return float(sum(patch.comm.alltoall(counts)) * len(points))
+
+
+def _rounded_down(length: float) -> str:
+    unit = 10 ** (np.floor(np.log10(length)) - 2)
+    return f"{np.floor(length / unit * (1 + 1e-9)) * unit:.3g}"

@@ -89,6 +89,13 @@ class Radial(Kernel):
     def _jump(self) -> float:
         return float(self._profile(np.array(self.radius), 2)) * np.pi * self.radius**2
 
+    @property
+    def _grain(self) -> float:
+        """The radius of a cone that asks as much of the two-level operator's grid and mesh."""
+        width = self._width(2)
+        # Fitted to epidemic curves: a sharp peak or a step at the rim makes it less than the width.
+        return min(width, (2 * self._core * width) ** 0.5) / (1 + 0.5 * min(self._jump, 1))
+
     def _width(self, dimension: int) -> float:
         """The radius of a cone with the same variance, if that is the smaller."""
         cone_variance = 1 / 6 if dimension == 1 else 0.15
@@ -96,6 +103,7 @@ class Radial(Kernel):
         return width if width < 0.999 * self.radius else self.radius
 
     def _inputs(self, space: VertexSpace) -> list[Expression]:
+        winds.require_dimension(self._wind, space.dimension)
         return [space.scalar(each, "The wind") for each in self._wind]
 
     def _integrand(self, space: VertexSpace) -> Integrand:

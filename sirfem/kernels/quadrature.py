@@ -9,12 +9,12 @@ from sirfem.base.space import Array
 from sirfem.kernels.kernel import Kernel
 
 
-def fineness(kernel: Kernel, dimension: int, *, rescaled: bool) -> Array:
-    """The `Fineness` of assembly.c. Rows that are rescaled to a known sum can do with larger pieces."""
-    most = 0.32 if rescaled else 0.16
+def fineness(kernel: Kernel, dimension: int, jump: float, *, rough: bool = False) -> Array:
+    """The `Fineness` of assembly.c. Row sums are within about 5e-4 of the integral, or 3e-3 if rough."""
+    most = 0.32 if rough else 0.16
     if dimension == 1:
         most /= 8
-    rim = most / (1 + 5 * min(kernel._jump, 1))
+    rim = most / (1 + 5 * min(jump, 1))
     return np.array([most * kernel._core / kernel.radius, most, most, rim])
 
 

@@ -46,7 +46,7 @@ def is_uniform(wind: tuple[Expression, ...]) -> bool:
 
 def uniform(wind: tuple[Expression, ...], dimension: int) -> Array:
     """The two components of a wind that is the same everywhere."""
-    _require_dimension(wind, dimension)
+    require_dimension(wind, dimension)
     if not is_uniform(wind):
         raise InputError("This needs a wind that is the same everywhere, but the kernel's varies in space.")
     values = np.zeros(2)
@@ -61,7 +61,6 @@ def at_vertices(wind: tuple[Expression, ...], space: VertexSpace) -> Array:
     """The two components of the wind, each a row over the owned vertices. Collective."""
     if is_uniform(wind):
         return np.repeat(uniform(wind, space.dimension)[:, None], space.size, axis=1)
-    _require_dimension(wind, space.dimension)
     values = np.zeros((2, space.size))
     values[: len(wind)] = [space.sample(each, "The wind") for each in wind]
     strengths = np.sqrt(values[0] ** 2 + values[1] ** 2)
@@ -72,7 +71,8 @@ def at_vertices(wind: tuple[Expression, ...], space: VertexSpace) -> Array:
     return values
 
 
-def _require_dimension(wind: tuple[Expression, ...], dimension: int) -> None:
+def require_dimension(wind: tuple[Expression, ...], dimension: int) -> None:
+    """Refuse a wind with the wrong number of components."""
     if wind and len(wind) != dimension:
         needed = "one component on a line" if dimension == 1 else "two components in a plane"
         raise InputError(f"The wind needs {needed}, but has {len(wind)}.")

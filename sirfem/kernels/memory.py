@@ -1,0 +1,39 @@
+"""Refusing what cannot fit, before it is allocated."""
+
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+
+from sirfem.base.errors import InputError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(comm: MPI.Comm, needed: float, subject: str, remedy: str) -> None:
+    """Raise on all ranks unless each has room for the bytes that it needs. Ranks on a machine share its memory."""
+    import psutil
+
+    used = psutil.Process().memory_info()
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    own_room = float("inf") if limit == resource.RLIM_INFINITY else limit - used.vms
+    reports = comm.allgather((MPI.Get_processor_name(), needed, own_room, free_memory(used.rss)))
+    shortages = [(need, room) for _, need, room, _ in reports]
+    machines: dict[str, tuple[float, float]] = {}
+    for name, need, _, room in reports:
+        machines[name] = (machines.get(name, (0, 0))[0] + need, room)
+    need, room = max([*machines.values(), *shortages], key=lambda pair: pair[0] - pair[1])
+    if need > room:
+        raise InputError(
+            f"{subject} needs about {need / 1e9:,.2f} GB of memory, and {room / 1e9:,.2f} GB is free. {remedy}"
+        )
+
+
+def free_memory(resident: int) -> int:
+    """The bytes that this machine, or the container, can still give to a process that holds `resident`."""
+    import psutil
+
+    limits = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.is_file()]
+    return min(
+        [psutil.virtual_memory().available, *(int(each) - resident for each in limits if each.isdigit())]
+    )
