@@ -1,10 +1,266 @@
 """What `solve` returns."""
 
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import firedrake
+from mpi4py import MPI
+
+from sirfem.base.errors import InputError, positive_number
+from sirfem.base.space import Mesh
+from sirfem.output.clock import Clock, StartDate
+from sirfem.output.history import ARRIVAL_SHARE, NEW_CASES, History
 from sirfem.run.record import Record
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False)
+    from sirfem.geo import Districts
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
-    """The tables, fields and report of a run."""
+    """The tables, fields and report of a run.
+
+    Under MPI, call every method on all ranks. Rank 0 writes the files, and alone gets the figures.
+    What is said of places and districts comes from the snapshots, and is as fine in time as they are.
+    """
+
+    def __repr__(self) -> str:
+        times, names = self.totals.index, ", ".join(self.state)
+        return (
+            f"<Result: {names} from t = {times[0]:g} to {times[-1]:g}, {len(self.snapshots.times)} snapshots>"
+        )
+
+    def at(self, time: float) -> dict[str, firedrake.Function]:
+        """Each compartment's density, and each label's cumulative flow, at the time of a snapshot."""
+        history = History(self)
+        index = history.index_of(time)
+        return {
+            name: self.snapshots.space.function(history.field(index, name), name) for name in history.names
+        }
+
+    def by_district(self, districts: "Districts") -> "pd.DataFrame":
+        """Totals indexed by the snapshots' times and by district.
+
+        There is a column for each compartment, ``cumulative_<label>`` for each label, and ``new_cases`` for
+        the infections since the snapshot before.
+        """
+        from sirfem.output import tables
+
+        return tables.by_district(History(self), districts)
+
+    def arrival_time(
+        self, name: str | None = None, *, threshold: float = ARRIVAL_SHARE, per_capita: bool = True
+    ) -> firedrake.Function:
+        """When a compartment or a label's cumulative flow first reaches `threshold`; NaN where it never does.
+
+        By default, when 1% of the people there have been infected. With ``per_capita=False`` the threshold
+        is a density.
+        """
+        history = History(self)
+        name = history.cases() if name is None else history.known(name)
+        return self.snapshots.space.function(
+            history.arrival_time(name, threshold, per_capita), "arrival_time"
+        )
+
+    def peak(self, name: str | None = None, *, per_capita: bool = False) -> firedrake.Function:
+        """The highest density of a compartment, by default I; or its highest share of the people."""
+        history = History(self)
+        return self.snapshots.space.function(history.peak(history.known(name), per_capita)[0], "peak")
+
+    def peak_time(self, name: str | None = None) -> firedrake.Function:
+        """The time of :meth:`peak`; NaN where the compartment is always empty."""
+        history = History(self)
+        return self.snapshots.space.function(history.peak(history.known(name), False)[1], "peak_time")
+
+    def attack_rate(self, label: str = NEW_CASES) -> firedrake.Function:
+        """The new cases at each place over the people who were there at first; NaN where there were none."""
+        return self.snapshots.space.function(History(self).attack_rate(label), "attack_rate")
+
+    def save(
+        self,
+        folder: PathLike,
+        *,
+        overwrite: bool = False,
+        districts: "Districts | None" = None,
+        observed: "pd.DataFrame | None" = None,
+        start_date: StartDate = None,
+        time_unit: str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        pictures: bool = True,
+        comm: MPI.Comm | None = None,
+    ) -> Path:
+        """Write tables, fields for ParaView, pictures and report.html to a folder, and return its path.
+
+        :param overwrite: replace the results that the folder holds. Other files in it stay.
+        :param districts: adds totals by district.
+        :param observed: reported cases to draw beside the run's, as for :meth:`plot_observed`.
+        :param start_date: the date of time 0, such as ``"2014-03-24"``. Times are then days, shown as dates.
+        :param time_unit: the word for a unit of time in pictures. On a map it is "day" by default.
+        :param settings: a dict of text and numbers, to be recorded in report.json and on the page.
+        :param pictures: False leaves out the pictures and the page, which take most of the time.
+        :param comm: for a well-mixed run, the processes that make this call; by default all.
+        """
+        from sirfem.output import saving
+
+        return saving.save(
+            self,
+            folder,
+            saving.writers(self, comm),
+            Clock.of(self, start_date, time_unit),
+            overwrite=overwrite,
+            districts=districts,
+            observed=observed,
+            settings=settings,
+            pictures=pictures,
+        )
+
+    @classmethod
+    def load(cls, folder: PathLike, *, mesh: Mesh | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> "Result":
+        """Read what :meth:`save` wrote, bit for bit, on any number of ranks.
+
+        :param mesh: the mesh of the run, if you have it, so that the fields go with its districts and Functions.
+        """
+        from sirfem.output import archive
+
+        return cls(**archive.load(Path(folder).expanduser(), mesh, comm))
+
+    def export(
+        self,
+        path: PathLike,
+        *,
+        time: float | None = None,
+        districts: "Districts | None" = None,
+        resolution: float | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write the fields, arrival time, peak and attack rate for a GIS.
+
+        :param path: a GeoTIFF (.tif), with a band for each; or a GeoPackage (.gpkg), with the mesh's cells.
+        :param time: that of the fields; by default the last snapshot's.
+        :param districts: adds a layer of totals by district to a GeoPackage.
+        :param resolution: the side of a GeoTIFF's pixels in km; by default half of a short edge of the mesh.
+        """
+        from sirfem.output import gis, saving, style
+
+        is_raster = style.require_ending(path, (".tif", ".tiff", ".gpkg")) != ".gpkg"
+        if (districts if is_raster else resolution) is not None:
+            raise InputError("districts= is for a GeoPackage (.gpkg), and resolution= for a GeoTIFF (.tif).")
+        table = None if districts is None else self.by_district(districts)
+
+        def write(file: Path, run: Any) -> None:
+            if is_raster:
+                gis.write_geotiff(file, run, gis.layers(run, time), resolution)
+            else:
+                gis.write_cells(file, run, gis.layers(run, time))
+            if districts is not None:
+                gis.write_districts(file, run, districts, table, time)
+
+        return saving.write_file(self, path, overwrite, write)
+
+    def animate(
+        self,
+        path: PathLike,
+        name: str | None = None,
+        *,
+        per_capita: bool = False,
+        seconds: float = 6.0,
+        start_date: StartDate = None,
+        time_unit: str | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write a GIF of `seconds` with a frame for each snapshot, up to 240. See :meth:`plot_maps`."""
+        from sirfem.output import pictures, saving, style
+
+        style.require_ending(path, (".gif",))
+        clock, seconds = Clock.of(self, start_date, time_unit), positive_number("seconds", seconds)
+        return saving.write_file(
+            self,
+            path,
+            overwrite,
+            lambda file, run: pictures.Pictures(run, clock).animate(file, name, per_capita, seconds),
+        )
+
+    def plot_curves(
+        self,
+        path: PathLike | None = None,
+        *,
+        start_date: StartDate = None,
+        time_unit: str | None = None,
+        overwrite: bool = False,
+    ) -> "Figure | None":
+        """The totals and the new cases over time, as a Matplotlib figure, which is saved if there is a `path`."""
+        from sirfem.output import curves, saving
+
+        clock = Clock.of(self, start_date, time_unit)
+        return saving.plot(self, path, overwrite, lambda run: curves.epidemic_curves(run, clock))
+
+    def plot_maps(
+        self,
+        path: PathLike | None = None,
+        name: str | None = None,
+        *,
+        times: float | Sequence[float] | None = None,
+        per_capita: bool = False,
+        start_date: StartDate = None,
+        time_unit: str | None = None,
+        overwrite: bool = False,
+    ) -> "Figure | None":
+        """Maps of a compartment, by default I, or of a label's cumulative flow.
+
+        :param times: those of some snapshots; by default six that span the epidemic.
+        :param per_capita: show the share of the people instead of the density.
+        """
+        from sirfem.output import pictures, saving
+
+        clock = Clock.of(self, start_date, time_unit)
+        return saving.plot(
+            self,
+            path,
+            overwrite,
+            lambda run: pictures.Pictures(run, clock).over_time(name, times, per_capita),
+        )
+
+    def plot_summary(
+        self,
+        path: PathLike | None = None,
+        *,
+        start_date: StartDate = None,
+        time_unit: str | None = None,
+        overwrite: bool = False,
+    ) -> "Figure | None":
+        """Maps of :meth:`arrival_time`, :meth:`peak` and :meth:`attack_rate`."""
+        from sirfem.output import pictures, saving
+
+        clock = Clock.of(self, start_date, time_unit)
+        return saving.plot(self, path, overwrite, lambda run: pictures.Pictures(run, clock).summary())
+
+    def plot_observed(
+        self,
+        path: PathLike | None = None,
+        *,
+        observed: "pd.DataFrame",
+        districts: "Districts",
+        start_date: StartDate,
+        names: Sequence[str] | None = None,
+        overwrite: bool = False,
+    ) -> "Figure | None":
+        """Reported cases beside the run's new cases in the same periods. Nothing is fitted.
+
+        :param observed: as from :meth:`Districts.observed`. Each date is the first day of its period.
+        :param names: the districts to show beside their sum; by default the 11 that reported most.
+        """
+        from sirfem.output import curves, saving
+
+        clock = Clock.of(self, start_date)
+        simulated = curves.simulated_reports(History(self), observed, districts, clock)
+        return saving.plot(
+            self, path, overwrite, lambda _: curves.comparison(observed, simulated, names, clock)
+        )

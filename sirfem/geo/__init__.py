@@ -3,5 +3,6 @@
 from sirfem.geo.boundaries import country, from_boundary
 from sirfem.geo.geography import Geography, load
 from sirfem.geo.mesh_files import from_mesh
+from sirfem.geo.people.districts import Districts
 
-__all__ = ["Geography", "country", "from_boundary", "from_mesh", "load"]
+__all__ = ["Districts", "Geography", "country", "from_boundary", "from_mesh", "load"]

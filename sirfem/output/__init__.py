@@ -1,0 +1,1 @@
+"""Tables, fields, pictures and the report of a run. `sirfem.Result` is the way in."""

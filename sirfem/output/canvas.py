@@ -1,0 +1,81 @@
+"""A planar mesh as pixels. Drawing through them costs the same however fine the mesh is."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sirfem.base.space import Array
+from sirfem.geo.people.overlay import Overlay
+from sirfem.output import style
+from sirfem.output.whole import WholeRun
+
+_PIXELS = 480_000
+_LAND = ("#f3f1ec", "#e3e0d9", "#8f949c")
+"""From empty land to the fullest city."""
+
+
+class Canvas:
+    """The mesh with a margin round it, and room below for a scale bar."""
+
+    def __init__(self, run: WholeRun) -> None:
+        self.run = run
+        low, high = run.mesh.points.min(axis=0), run.mesh.points.max(axis=0)
+        # A long strip gets more margin along its sides, so that no picture is a mere line.
+        size = np.maximum(high - low, 0.3 * (high - low).max())
+        low, size = (
+            (low + high - 1.04 * size) / 2 - [0, 0.05 * size.max()],
+            1.04 * size + [0, 0.05 * size.max()],
+        )
+        pixel = math.sqrt(size.prod() / _PIXELS)
+        self.columns, self.rows = np.ceil(size / pixel).astype(int).tolist()
+        self.extent = (low[0], low[0] + self.columns * pixel, low[1], low[1] + self.rows * pixel)
+        x, y = np.meshgrid(np.arange(self.columns) + 0.5, np.arange(self.rows)[::-1] + 0.5)
+        self._hats = Overlay(run.mesh).hats_at(low + pixel * np.column_stack([x.ravel(), y.ravel()]))
+
+    @property
+    def aspect(self) -> float:
+        """Height over width."""
+        return self.rows / self.columns
+
+    def image(self, values: Array) -> Array:
+        """A field at the pixels, top row first. NaN off the mesh, and nearer to a NaN than to a value."""
+        known = np.isfinite(values)
+        weights = self._hats @ known.astype(float)
+        pixels = np.full(len(weights), np.nan)
+        np.divide(self._hats @ np.where(known, values, 0.0), weights, out=pixels, where=weights > 0.5)
+        return pixels.reshape(self.rows, self.columns)
+
+    @cached_property
+    def land(self) -> Any:
+        """The colours of the land, darker where more people live."""
+        from matplotlib.colors import LinearSegmentedColormap
+
+        people = self.image(np.nan_to_num(self.run.first_people))
+        most = np.nanmax(people, initial=0.0)
+        shade = people * 0
+        if most > 10 * np.nanmin(people, initial=most):
+            least = max(np.nanquantile(people, 0.2), most / 1000)
+            shade = np.log(np.maximum(people, least) / least) / max(np.log(most / least), 5.0)
+        return LinearSegmentedColormap.from_list("land", _LAND)(shade, bytes=True)
+
+    def show(self, axes: Any, colours: Any) -> Any:
+        """Put an image of colours in its place."""
+        axes.set_axis_off()
+        return axes.imshow(colours, extent=self.extent, interpolation="antialiased")
+
+    def draw_outline(self, axes: Any, *, scale_bar: bool) -> None:
+        """Draw the coast, and a bar of a round length."""
+        west, east, south, north = self.extent
+        edges = np.pad(self.run.boundary, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+        axes.plot(*edges.T, color=style.INK, linewidth=0.6, solid_capstyle="round")
+        axes.set(xlim=(west, east), ylim=(south, north))
+        axes.set_axis_off()
+        if scale_bar:
+            most = 0.25 * (east - west)
+            length = max(step * 10.0 ** math.floor(math.log10(most / step)) for step in (1, 2, 5))
+            x, y = west + 0.03 * (east - west), south + 0.02 * max(east - west, north - south)
+            axes.plot([x, x + length], [y, y], color=style.INK, linewidth=2, solid_capstyle="butt")
+            words = f"{length:,g} km" if self.run.crs else f"{length:,g} (mesh units)"
+            axes.annotate(words, (x + length, y), (5, 0), textcoords="offset points", va="center", fontsize=9)

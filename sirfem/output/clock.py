@@ -1,0 +1,60 @@
+"""How times are named: by number, or by date."""
+
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from sirfem.base.errors import InputError
+from sirfem.base.space import VertexSpace
+from sirfem.run.record import Record
+
+StartDate = date | str | None
+"""The date of time 0, as a date or as text like "2014-03-24". With one, time is in days."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`unit` is None where nothing says what the unit of time is."""
+
+    start: datetime | None = None
+    unit: str | None = None
+
+    @staticmethod
+    def of(record: Record, start_date: StartDate, time_unit: str | None = None) -> "Clock":
+        """On a map, time is taken to be in days unless the user says otherwise."""
+        if start_date is None:
+            return Clock(None, time_unit or ("day" if VertexSpace.of(record.mesh).crs else None))
+        if time_unit not in (None, "day"):
+            raise InputError(
+                f"With a start_date time is in days, not in {time_unit!r}. Leave one of them out."
+            )
+        try:
+            clock = Clock(datetime.fromisoformat(str(start_date)).replace(tzinfo=None), "day")
+            clock.moment(record.totals.index[-1])
+        except (ValueError, OverflowError) as error:
+            raise InputError(
+                f"start_date={start_date!r} gives no dates. Write it as '2014-03-24'."
+            ) from error
+        return clock
+
+    @property
+    def axis_label(self) -> str:
+        """For an axis of times."""
+        return "" if self.start else (self.unit or "time").capitalize()
+
+    def moment(self, time: float) -> Any:
+        """The date and hour of a time; without a start, the time itself."""
+        return time if self.start is None else self.start + timedelta(seconds=round(time * 86400))
+
+    def stamps(self, times: Any) -> list[str]:
+        """ISO dates, with the hour if any of them needs it."""
+        moments = [self.moment(time) for time in times]
+        whole_days = all(each.time() == datetime.min.time() for each in moments)
+        return [str(each.date() if whole_days else each) for each in moments]
+
+    def words(self, time: float) -> str:
+        """Such as "Day 30" or "24 Mar 2014"."""
+        if self.start is not None:
+            return f"{self.moment(time):%d %b %Y}".lstrip("0")
+        number = f"{time:.0f}" if abs(time) >= 100 else f"{time:.3g}"
+        return f"{self.unit.capitalize()} {number}" if self.unit else f"t = {time:.4g}"

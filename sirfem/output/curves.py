@@ -1,0 +1,145 @@
+"""Epidemic curves, and reported cases beside simulated ones."""
+
+import math
+from collections.abc import Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.parallel import warn
+from sirfem.output import style, tables
+from sirfem.output.clock import Clock
+from sirfem.output.history import NEW_CASES, History
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from sirfem.geo import Districts
+
+_MOST_DISTRICTS = 11
+
+
+def colours(history: History) -> dict[str, str]:
+    """Each compartment's colour, the same in every picture."""
+    others, infectious = cycle(style.OTHERS), history.known(None)
+    return {name: style.ALERT if name == infectious else next(others) for name in history.compartments}
+
+
+def draw_lines(axes: Any, x: Any, lines: dict[str, Any], history: History) -> None:
+    """Draw compartments, with a legend."""
+    palette, marker = colours(history), "o" if len(x) == 1 else None
+    handles = [axes.plot(x, values, color=palette[name], marker=marker)[0] for name, values in lines.items()]
+    axes.legend(handles, [style.shortened(name) for name in lines], ncols=1 + len(lines) // 7)
+    style.finish_counts(axes)
+
+
+def epidemic_curves(history: History, clock: Clock) -> "Figure":
+    """All people; those compartments that are too small to see beside the rest; and new cases."""
+    record = history.record
+    totals, people = record.totals, list(record.people or history.compartments)
+    peaks = totals[people].max()
+    small = [name for name in people if 0 < peaks[name] < 0.25 * peaks.max()]
+    groups = {
+        "People in each compartment": people,
+        "The smaller compartments": small,
+        "Other quantities": [name for name in history.compartments if name not in people],
+    }
+    groups = {title: names for title, names in groups.items() if names}
+    has_cases = NEW_CASES in record.cumulative and len(totals) > 1
+    count = len(groups) + has_cases
+    figure = style.new_figure(max(4.1 * count, 6.5), 3.6)
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    moments = [clock.moment(time) for time in totals.index]
+    for axes, (title, names) in zip(panels, groups.items(), strict=False):
+        draw_lines(axes, moments, {name: totals[name].to_numpy() for name in names}, history)
+        axes.set_title(title)
+    if has_cases:
+        rates = np.diff(record.cumulative[NEW_CASES]) / np.diff(totals.index)
+        panels[-1].fill_between(
+            moments, [*rates, rates[-1]], step="post", color=style.ALERT, alpha=0.75, lw=0
+        )
+        panels[-1].set_title(f"New cases per {style.shortened(clock.unit or 'unit of time')}")
+        style.finish_counts(panels[-1])
+    for axes in panels:
+        style.time_axis(axes.xaxis, clock)
+    return figure
+
+
+def simulated_reports(
+    history: History, observed: "pd.DataFrame", districts: "Districts", clock: Clock
+) -> "pd.DataFrame":
+    """The run's new cases from each date of `observed` to the next; NaN outside the run. Collective."""
+    import pandas as pd
+    from scipy.interpolate import PchipInterpolator
+
+    if not (isinstance(observed, pd.DataFrame) and isinstance(observed.index, pd.DatetimeIndex)):
+        raise InputError(
+            "observed must be a DataFrame with a row for each date, as districts.observed() gives."
+        )
+    if clock.start is None or districts is None:
+        raise InputError(
+            "To set a run beside observed cases, pass districts= and start_date=, the date of time 0."
+        )
+    if len(observed) < 2 or len(history.times) < 2 or not (np.diff(observed.index) > pd.Timedelta(0)).all():
+        raise InputError("Comparing needs two snapshots or more, and two dates or more in rising order.")
+    so_far = tables.district_totals(history, districts)[:, :, history.names.index(history.known(NEW_CASES))]
+    positions = districts._find_all(list(observed.columns), "the observed cases", None)
+    starts = ((observed.index - clock.start) / pd.Timedelta(days=1)).to_numpy()
+    period = np.median(np.diff(starts))
+    # After a gap in the reports, a count still covers one period.
+    lengths = np.append(np.diff(starts), period)
+    ends = starts + np.where(lengths > 1.5 * period, period, lengths)
+    first, last = history.times[0], history.times[-1]
+    within = (starts >= first - 1e-6) & (ends <= last + 1e-6)
+    if not within.any():
+        raise InputError(
+            f"The run, from {clock.words(first)} to {clock.words(last)}, covers none of the reported periods, "
+            f"which begin on {observed.index[0]:%Y-%m-%d}. Check start_date."
+        )
+    if np.diff(history.times).max() > 3 * period:
+        warn(
+            districts._space.comm,
+            f"Snapshots are up to {np.diff(history.times).max():.3g} days apart and reports {period:g}, so the "
+            "simulated curves are smoothed. Keep a snapshot for each report, with solve's snapshots=.",
+        )
+    curve = PchipInterpolator(history.times, so_far[:, positions])
+    cases = np.where(within[:, None], curve(ends) - curve(starts), np.nan)
+    return pd.DataFrame(cases, index=observed.index, columns=observed.columns)
+
+
+def comparison(
+    observed: "pd.DataFrame", simulated: "pd.DataFrame", names: Sequence[str] | None, clock: Clock
+) -> "Figure":
+    """A panel for the sum, and one for each of the named districts or of those with most cases."""
+    reported = observed.dropna(axis=1, how="all")
+    names = list(reported.sum().nlargest(_MOST_DISTRICTS).index) if names is None else names
+    for name in names:
+        if name not in observed:
+            raise unknown_name("district", name, observed.columns)
+    # The simulated sum is over the districts that reported in each period, so that like stands beside like.
+    sums = (table.sum(axis=1, min_count=1) for table in (observed, simulated.where(observed.notna())))
+    panels = [("All that reported", *sums), *((name, observed[name], simulated[name]) for name in names)]
+    columns = min(len(panels), 4 if len(panels) > 6 else 3)
+    rows = math.ceil(len(panels) / columns)
+    figure = style.new_figure(max(3.1 * columns, 7), 2.2 * rows + 0.6)
+    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    period = np.median(np.diff(observed.index))
+    middles = observed.index + period / 2
+    for axes, (title, counts, model) in zip(grid, panels, strict=False):
+        edges = [*observed.index, observed.index[-1] + period]
+        bars = axes.stairs(counts.to_numpy(), edges, fill=True, color="#aab2bd")
+        (line,) = axes.plot(middles, model.to_numpy(), color=style.ALERT, linewidth=1.6)
+        axes.set_title(style.shortened(title), fontsize=10)
+        style.finish_counts(axes)
+        style.time_axis(axes.xaxis, clock, most_ticks=5)
+    for axes in grid[len(panels) :]:
+        axes.remove()
+    days = period / np.timedelta64(1, "D")
+    each = {1: "day", 7: "week"}.get(days, f"{days:g} days")
+    figure.legend(
+        [bars, line], [f"Reported cases per {each}", "Simulated"], loc="outside upper right", ncols=2
+    )
+    return figure

@@ -1,0 +1,107 @@
+"""The fields of a run over time, and what follows from them vertex by vertex."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
+from sirfem.base.space import Array
+from sirfem.run.record import Record
+
+NEW_CASES = "infection"
+ARRIVAL_SHARE = 0.01
+_INFECTIOUS = ("i", "infectious", "infected", "infective", "infectives", "ill", "sick")
+
+
+class History:
+    """Reads one field at a time, so that memory does not grow with the number of snapshots."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.compartments = record.snapshots.compartments
+        self.end = float(record.totals.index[-1])
+        # With no snapshots there is still the last state, though without the flows.
+        self.times = list(record.snapshots.times) or [self.end]
+        self.labels = record.snapshots.labels if record.snapshots.times else ()
+        self.names = self.compartments + self.labels
+
+    def field(self, index: int | None, name: str) -> Array:
+        """A compartment's density or a label's cumulative flow in one snapshot; with None, in the last state."""
+        if index is None or not self.record.snapshots.times:
+            return np.array(self.record.state[name].dat.data_ro)
+        return self.record.snapshots.field(index, name)
+
+    def people(self, index: int) -> Array:
+        """The density of all people."""
+        fields = (self.field(index, name) for name in self.record.people or self.compartments)
+        return sum(fields, np.zeros(1))
+
+    def share(self, index: int, name: str) -> Array:
+        """A compartment over the people of that time, or a flow over the first people. NaN on empty land."""
+        people = self.people(index if name in self.compartments else 0)
+        return np.divide(self.field(index, name), people, out=np.full(len(people), np.nan), where=people > 0)
+
+    def values(self, index: int, name: str, per_capita: bool) -> Array:
+        """A share or a density."""
+        return self.share(index, name) if per_capita else self.field(index, name)
+
+    def series(self, name: str, per_capita: bool) -> Iterator[tuple[float, Array]]:
+        """Each time with its values."""
+        return ((time, self.values(index, name, per_capita)) for index, time in enumerate(self.times))
+
+    def known(self, name: str | None) -> str:
+        """The name, checked. For None, the compartment that is most likely the infectious one."""
+        if name is None:
+            likely = [each for word in _INFECTIOUS for each in self.compartments if each.casefold() == word]
+            return (likely or self.compartments[1:] or self.compartments)[0]
+        if name not in self.names:
+            if name in self.record.snapshots.labels:
+                raise InputError(
+                    f"The run kept no snapshots, so it has no map of {name!r}. Solve with snapshots=."
+                )
+            raise unknown_name("compartment or label", name, self.names)
+        return name
+
+    def cases(self) -> str:
+        """What best shows where the epidemic has been."""
+        return NEW_CASES if NEW_CASES in self.names else self.known(None)
+
+    def index_of(self, time: float) -> int:
+        """The position of the snapshot at a time."""
+        gaps = np.abs(np.array(self.times) - finite_number("time", time))
+        if gaps.min() > 1e-9 * max(abs(self.times[0]), abs(self.end)):
+            nearest = " and ".join(f"{self.times[i]:.12g}" for i in sorted(np.argsort(gaps)[:2]))
+            raise InputError(
+                f"No fields were kept at t = {time:g}; the nearest are at {nearest}. "
+                "List the times that you need in solve's snapshots=."
+            )
+        return int(gaps.argmin())
+
+    def arrival_time(self, name: str, threshold: float = ARRIVAL_SHARE, per_capita: bool = True) -> Array:
+        """When the values first reach a threshold, taking growth between snapshots as exponential."""
+        threshold = positive_number("threshold", threshold)
+        series = self.series(name, per_capita)
+        then, before = next(series)
+        arrival = np.where(before >= threshold, then, np.nan)
+        for now, after in series:
+            crossed = np.isnan(arrival) & (after >= threshold)
+            low, high = np.nan_to_num(before[crossed]), after[crossed]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                exponential = (np.log(threshold) - np.log(low)) / (np.log(high) - np.log(low))
+            arrival[crossed] = then + (now - then) * np.where(low > 0, exponential, threshold / high)
+            then, before = now, after
+        return arrival
+
+    def peak(self, name: str, per_capita: bool) -> tuple[Array, Array]:
+        """The largest value of any snapshot, and its time, which is NaN where the value is never above 0."""
+        series = self.series(name, per_capita)
+        time, highest = next(series)
+        when = np.full(len(highest), time)
+        for time, values in series:
+            when[values > np.nan_to_num(highest)] = time
+            highest = np.fmax(highest, values)
+        return highest, np.where(highest > 0, when, np.nan)
+
+    def attack_rate(self, label: str = NEW_CASES) -> Array:
+        """The flow up to the last snapshot, over the people of the first."""
+        return self.share(len(self.times) - 1, self.known(label))

@@ -1,0 +1,103 @@
+"""Maps of a planar run: over time, and of what it came to."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sirfem.base.space import Array
+from sirfem.output import style
+from sirfem.output.canvas import Canvas
+from sirfem.output.clock import Clock
+from sirfem.output.history import ARRIVAL_SHARE, NEW_CASES, History
+from sirfem.output.scales import Scale, highest, per_cent, scale_for, scale_over_time
+from sirfem.output.whole import WholeRun
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WIDTH = 12.0
+
+
+def evenly(first: int, last: int, most: int) -> list[int]:
+    """Up to `most` evenly spaced whole numbers, with both ends."""
+    return np.unique(np.rint(np.linspace(first, last, most)).astype(int)).tolist()
+
+
+def telling_snapshots(history: History, name: str, count: int = 6) -> list[int]:
+    """Snapshots spread over the part of the run in which something happens."""
+    record, last = history.record, len(history.times) - 1
+    table = record.totals if name in history.compartments else record.cumulative
+    totals = np.interp(history.times, table.index, table[name])
+    change = np.concatenate([[0], np.cumsum(np.abs(np.diff(totals)))])
+    if not change[-1] > 1e-6 * totals.max():
+        return evenly(0, last, count)
+    first, final = np.searchsorted(change, [0.004 * change[-1], 0.96 * change[-1]]).tolist()
+    final = min(last, max(final, first + count - 1))
+    return evenly(max(0, min(first, final - count + 1)), final, count)
+
+
+def paint(axes: Any, canvas: Canvas, scale: Scale, values: Array) -> Any:
+    """The colours of a field, laid over those of the land."""
+    over = scale.palette[scale.levels(canvas.image(values))]
+    colours, opacity = canvas.land.copy(), over[..., 3:] / np.float32(255)
+    colours[..., :3] = np.rint(over[..., :3] * opacity + colours[..., :3] * (1 - opacity))
+    colours[colours[..., 3] == 0] = 255
+    return canvas.show(axes, colours)
+
+
+def over_time(canvas: Canvas, name: str, per_capita: bool, indices: Sequence[int], clock: Clock) -> "Figure":
+    """A map for each snapshot, on one scale."""
+    run = canvas.run
+    columns = len(indices) if canvas.aspect > 1.5 else 2 if canvas.aspect < 0.45 or len(indices) == 4 else 3
+    columns = min(columns, len(indices), 6)
+    rows = math.ceil(len(indices) / columns)
+    width = min(_WIDTH / columns, 7.5, 6.5 / canvas.aspect)
+    figure = style.new_figure(max(width * columns, 6), rows * (width * canvas.aspect + 0.3) + 0.8)
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    scale = scale_over_time(run, name, per_capita, indices)
+    for position, (axes, index) in enumerate(zip(panels, indices, strict=False)):
+        paint(axes, canvas, scale, run.values(index, name, per_capita))
+        canvas.draw_outline(axes, scale_bar=position == (rows - 1) * columns)
+        axes.set_title(clock.words(run.times[index]))
+    for axes in panels[len(indices) :]:
+        axes.set_axis_off()
+    scale.draw_legend(
+        figure, ax=panels, location="bottom", shrink=min(0.8, 5 / figure.get_figwidth()), aspect=36, pad=0.02
+    )
+    return figure
+
+
+def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
+    """The titles, scales and values of arrival time, peak and attack rate."""
+    cases, infectious = run.cases(), run.known(None)
+    arrival = run.arrival_time(cases)
+    first, last = run.times[0], max(highest(arrival), run.times[0] + 1e-3 * (run.end - run.times[0]))
+    reached = "had been infected" if cases == NEW_CASES else f"were in {style.shortened(cases, 12)}"
+    label = f"{(clock.unit or 'time').capitalize()} by which {ARRIVAL_SHARE:.0%} {reached}"
+    when = Scale(label, first, last if last > first else first + 1, colours="viridis_r")
+    if clock.start is not None:
+        when = replace(when, tick=lambda time, _: clock.words(time).replace(" 2", "\n2"))
+    peak = run.peak(infectious, per_capita=False)[0]
+    found = [("Arrival", when, arrival), ("Peak", scale_for(run, infectious, False, highest(peak)), peak)]
+    if cases == NEW_CASES:
+        rate = run.attack_rate()
+        scale = Scale("Cases as a share of the people", 0, max(highest(rate), 1e-290), tick=per_cent)
+        found.append(("Attack rate", scale, rate))
+    return found
+
+
+def summary(canvas: Canvas, clock: Clock) -> "Figure":
+    """Maps of arrival time, peak and attack rate."""
+    found = outcomes(canvas.run, clock)
+    width = _WIDTH / 3
+    figure = style.new_figure(width * len(found), min(width * canvas.aspect, 6) + 1.2)
+    for position, (title, scale, values) in enumerate(found):
+        axes = figure.add_subplot(1, len(found), position + 1)
+        paint(axes, canvas, scale, values)
+        canvas.draw_outline(axes, scale_bar=position == 0)
+        axes.set_title(title)
+        scale.draw_legend(figure, ax=axes, location="bottom", shrink=0.8, aspect=24, pad=0.02)
+    return figure

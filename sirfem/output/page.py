@@ -1,0 +1,202 @@
+"""report.html: one page that needs no other file and no network."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sirfem.output.clock import Clock
+from sirfem.output.history import NEW_CASES, History
+from sirfem.output.slider import Slider, data_url
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_VIOLATIONS = 20
+_Cell = str | float | None
+
+
+def page(
+    history: History,
+    clock: Clock,
+    described: dict[str, Any],
+    pictures: Mapping[str, bytes],
+    slider: Slider | None,
+    by_district: "pd.DataFrame | None",
+) -> str:
+    """The page. Every piece of text in it passes through `escape`."""
+
+    def picture(name: str, words: str) -> str:
+        return f'<img src="{data_url(pictures[name])}" alt="{words}">' if name in pictures else ""
+
+    sections = {
+        "Curves": picture("curves.png", "Totals and new cases over time"),
+        "Maps": _slider(slider) if slider else "",
+        "Arrival, peak and attack rate": picture("summary.png", "Arrival time, peak and attack rate"),
+        "Districts": "" if by_district is None else _districts(history, clock, by_district),
+        "Reported and simulated cases": picture("observed.png", "Reported cases beside simulated ones"),
+        "Checks": _checks(history),
+        "Settings": _settings(described),
+    }
+    script, styles = (
+        Path(__file__).with_suffix(ending).read_text(encoding="utf-8") for ending in (".js", ".css")
+    )
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    start = float(history.record.totals.index[0])
+    title = escape(f"Simulated epidemic: {clock.words(start)} to {clock.words(history.end)}")
+    body = "\n".join(f"<section><h2>{name}</h2>\n{html}</section>" for name, html in sections.items() if html)
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
+        f"<title>{title}</title><style>{styles}</style></head>\n"
+        f"<body><main><h1>{title}</h1>\n{_verdict(history)}{_headline(history, clock)}\n{body}</main>\n"
+        f"<script>{script}</script></body></html>\n"
+    )
+
+
+def _count(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
+def _table(headings: Sequence[str], rows: Sequence[Sequence[_Cell]], kind: str = "") -> str:
+    def cell(value: _Cell) -> str:
+        if isinstance(value, str):
+            return f"<td>{escape(value)}</td>"
+        if value is None or np.isnan(value):
+            return '<td class="number" data-value="-Infinity">–</td>'
+        return f'<td class="number" data-value="{float(value)!r}">{_count(value)}</td>'
+
+    numeric = [
+        "" if not rows or isinstance(rows[0][i], str) else ' class="number"' for i in range(len(headings))
+    ]
+    head = "".join(f"<th{style}>{escape(text)}</th>" for text, style in zip(headings, numeric, strict=True))
+    body = "\n".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+    return f'<div class="scroll"><table class="{kind}"><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>'
+
+
+def _verdict(history: History) -> str:
+    report, notices = history.record.report, []
+    if report.stopped:
+        notices.append(f"The run stopped early: {report.stopped}")
+    if report.violation_count:
+        notices.append(f"Checks failed {report.violation_count:,} times. See Checks below.")
+    return "".join(f'<p class="notice">{escape(text)}</p>' for text in notices)
+
+
+def _headline(history: History, clock: Clock) -> str:
+    record, infectious = history.record, history.known(None)
+    people = record.totals[list(record.people or history.compartments)].iloc[0].sum()
+    facts = [(_count(people), "people at the start")]
+    if NEW_CASES in record.cumulative:
+        cases = record.cumulative[NEW_CASES].iloc[-1]
+        facts.append(
+            (_count(cases), "new cases" + (f", {cases / people:.1%} of the people" if people > 0 else ""))
+        )
+    curve = record.totals[infectious].dropna()
+    if len(curve):
+        facts.append((_count(curve.max()), f"in {infectious} at its peak ({clock.words(curve.idxmax())})"))
+    cards = "".join(f"<li><b>{escape(number)}</b>{escape(words)}</li>" for number, words in facts)
+    return f'<ul class="facts">{cards}</ul>'
+
+
+def _slider(slider: Slider) -> str:
+    data = {
+        "times": slider.times,
+        "layers": [{"legend": x.legend, "frames": x.frames} for x in slider.layers],
+    }
+    first, shown = slider.layers[0], slider.first_shown
+    options = "".join(f"<option>{escape(layer.title)}</option>" for layer in slider.layers)
+    below, above = (f'<img src="{url}" alt="">' if url else "" for url in (slider.below, slider.above))
+    legend = f'<img id="legend" src="{first.legend}" alt="The colour scale">' if first.legend else ""
+    text = json.dumps(data).replace("<", "\\u003c")
+    return (
+        f'<div class="controls"><select id="layer" aria-label="Quantity">{options}</select>'
+        '<button id="play" type="button">Play</button>'
+        f'<input id="time" type="range" aria-label="Time" min="0" max="{len(slider.times) - 1}" value="{shown}">'
+        f'<output id="when">{escape(slider.times[shown])}</output></div>\n'
+        f'<div class="stage">{below}<img id="frame" src="{first.frames[shown]}" alt="The map">{above}</div>{legend}\n'
+        f'<script id="frames" type="application/json">{text}</script>'
+    )
+
+
+def _districts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
+    names = table.index.get_level_values("district")[: len(table) // len(history.times)]
+    totals = table.to_numpy().reshape(len(history.times), len(names), -1)
+    counted = [history.names.index(name) for name in history.record.people or history.compartments]
+    people, infectious = totals[0][:, counted].sum(axis=1), history.known(None)
+    curves = totals[:, :, history.names.index(infectious)]
+    columns: list[tuple[str, Any]] = [("District", names), ("People", people)]
+    if NEW_CASES in history.labels:
+        cases = totals[-1, :, history.names.index(NEW_CASES)]
+        rates = np.divide(100 * cases, people, out=np.full(len(names), np.nan), where=people > 0)
+        columns += [("New cases", cases), ("Attack rate, %", rates)]
+    peak_times = np.where(curves.max(axis=0) > 0, np.array(history.times)[curves.argmax(axis=0)], np.nan)
+    columns += [
+        (f"Peak of {infectious}", curves.max(axis=0)),
+        (f"{(clock.unit or 'time').capitalize()} of peak", peak_times),
+    ]
+    rows = sorted(zip(*(values for _, values in columns), strict=True), key=lambda row: -row[2])
+    note = (
+        f"Up to {clock.words(history.times[-1])}. Peaks are those of the snapshots. Click a heading to sort."
+    )
+    return f"<p>{escape(note)}</p>" + _table([heading for heading, _ in columns], rows, "sortable")
+
+
+def _checks(history: History) -> str:
+    report = history.record.report
+    worst = [
+        ("The least density at any vertex and step", report.minimum),
+        ("The largest relative error of the balance of people in one step", report.conservation_error),
+        ("The largest relative change in a forbidden direction in one step", report.monotonicity_error),
+        ("Failed checks", report.violation_count),
+    ]
+    checked = "".join(f"<li>{escape(check)}</li>" for check in report.checks)
+    html = f"<p>After each of {report.steps:,} steps:</p><ul>{checked}</ul>" if checked else ""
+    html += _table(["Worst seen", "Value"], worst)
+    if report.violations:
+        rows = [
+            (
+                each.property,
+                each.compartment or "all",
+                each.time,
+                each.place or "total",
+                each.value,
+                each.dt,
+                each.safe_dt,
+            )
+            for each in report.violations[:_MOST_VIOLATIONS]
+        ]
+        html += _table(["First failures", "Compartment", "Time", "Place", "Value", "Step", "Safe step"], rows)
+    return html
+
+
+def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict) and value:
+        for name, each in value.items():
+            yield from _flattened(each, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and any(isinstance(each, dict) for each in value):
+        for number, each in enumerate(value, 1):
+            yield from _flattened(each, f"{key}[{number}]")
+    else:
+        yield key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _settings(described: dict[str, Any]) -> str:
+    run = {key: described[key] for key in ("scheme", "dt", "steps", "rejected_steps", "vertices", "ranks")}
+    run |= {"dt": described["dt"] or "chosen step by step", "seconds": round(described["seconds"], 2)}
+    groups = {
+        "Scenario": described["settings"],
+        "Run": run,
+        "Operators": {str(number): each for number, each in enumerate(described["operators"], 1)},
+        "Software": described["versions"],
+    }
+    return "".join(
+        _table([title, ""], list(_flattened(each)), "pairs") for title, each in groups.items() if each
+    )

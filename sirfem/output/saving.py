@@ -1,0 +1,122 @@
+"""Writing a whole folder of results, or one file."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from sirfem.base.errors import InputError
+from sirfem.base.files import whole_file
+from sirfem.base.parallel import on_root
+from sirfem.output import archive, curves, style, tables
+from sirfem.output import folder as folders
+from sirfem.output.clock import Clock
+from sirfem.output.history import History
+from sirfem.output.page import page
+from sirfem.output.pictures import Pictures
+from sirfem.output.slider import slider
+from sirfem.output.whole import WholeRun, on_whole_run
+from sirfem.run.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from sirfem.geo import Districts
+
+PathLike = str | os.PathLike[str]
+
+
+def writers(record: Record, comm: MPI.Comm | None = None) -> MPI.Comm:
+    """The ranks that write a result together. Every process holds a copy of a well-mixed run."""
+    if record.mesh.comm.size > 1 or comm is None:
+        return MPI.COMM_WORLD if record.report.vertices == 1 else record.mesh.comm
+    return comm
+
+
+def _once(record: Record, comm: MPI.Comm, work: Callable[[WholeRun], Any]) -> Any:
+    if comm.size > record.mesh.comm.size:
+        return on_root(comm, lambda: on_whole_run(record, work))
+    return on_whole_run(record, work)
+
+
+def save(
+    record: Record,
+    folder: PathLike,
+    comm: MPI.Comm,
+    clock: Clock,
+    *,
+    overwrite: bool,
+    districts: "Districts | None",
+    observed: "pd.DataFrame | None",
+    settings: Mapping[str, Any] | None,
+    pictures: bool,
+) -> Path:
+    """Write the folder. Collective."""
+    if settings is not None and not isinstance(settings, Mapping):
+        raise InputError(f"settings must be a dict, not a {type(settings).__name__}.")
+    history, settings = History(record), archive.plain(settings)
+    by_district = None if districts is None else tables.by_district(history, districts)
+    simulated = None if observed is None else curves.simulated_reports(history, observed, districts, clock)
+
+    def illustrate(draft: Path, run: WholeRun, described: dict[str, Any]) -> None:
+        files = {"curves.png": style.png(curves.epidemic_curves(run, clock))}
+        if simulated is not None:
+            files["observed.png"] = style.png(curves.comparison(observed, simulated, None, clock))
+        frames = None
+        if record.report.vertices > 1:
+            drawn = Pictures(run, clock)
+            files |= {"maps.png": style.png(drawn.over_time()), "summary.png": style.png(drawn.summary())}
+            frames = slider(drawn)
+        for name, data in files.items():
+            (draft / name).write_bytes(data)
+        html = page(run, clock, described, files, frames, by_district)
+        (draft / "report.html").write_text(html, encoding="utf-8", errors="replace")
+
+    def write(run: WholeRun) -> None:
+        described = archive.description(run, clock, settings)
+        with folders.drafting(path) as draft:
+            tables.write_csv(draft / "totals.csv", tables.overall(record), clock)
+            if by_district is not None:
+                tables.write_csv(draft / "totals_by_district.csv", by_district, clock)
+            archive.write_fields(draft, run)
+            if pictures:
+                with style.drawing():
+                    illustrate(draft, run, described)
+            archive.write_report(draft, described)
+
+    with folders.claim(folder, comm, overwrite=overwrite) as path:
+        _once(record, comm, write)
+    return path
+
+
+def write_file(
+    record: Record, path: PathLike, overwrite: bool, write: Callable[[Path, WholeRun], None]
+) -> Path:
+    """Have rank 0 write one file, whole or not at all. Collective."""
+    target = Path(path).expanduser()
+
+    def work(run: WholeRun) -> None:
+        with whole_file(target, overwrite=overwrite) as draft, style.drawing():
+            write(draft, run)
+
+    _once(record, writers(record), work)
+    return target
+
+
+def plot(record: Record, path: PathLike | None, overwrite: bool, draw: Callable[[WholeRun], "Figure"]) -> Any:
+    """Draw a figure on rank 0, and save it if there is a path. Collective."""
+    if path is not None:
+        style.require_ending(path, (".png", ".pdf", ".svg", ".jpg"))
+
+    def work(run: WholeRun) -> "Figure":
+        with style.drawing():
+            figure = draw(run)
+            if path is not None:
+                with whole_file(Path(path).expanduser(), overwrite=overwrite) as draft:
+                    figure.savefig(draft)
+            return figure
+
+    return on_whole_run(record, work) if path is None else _once(record, writers(record), work)

@@ -1,0 +1,106 @@
+"""The look that all pictures share."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sirfem.base.errors import InputError
+from sirfem.output.clock import Clock
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INK, FAINT = "#2b2f36", "#6b7280"
+ALERT = "#c62f3e"
+"""For the infectious, and for new cases."""
+OTHERS = ("#2f6fb0", "#e69f00", "#2a9d78", "#8e5fb5", "#56b4e9", "#8c6d46", "#d67ab1", "#7a8a2e", "#555555")
+DPI = 130
+
+_SETTINGS: Any = {
+    "text.parse_math": False,  # a user's name may hold dollar signs
+    "text.usetex": False,
+    "font.size": 10,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": FAINT,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "axes.titleweight": "bold",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.color": FAINT,
+    "ytick.color": FAINT,
+    "grid.color": "#e5e7eb",
+    "legend.frameon": False,
+    "lines.linewidth": 2,
+}
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Matplotlib's settings for our pictures, leaving the user's as they were."""
+    import matplotlib
+
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure that needs no display and that pyplot does not keep alive."""
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), dpi=DPI, layout="constrained", facecolor="white")
+
+
+def png(figure: "Figure", **options: Any) -> bytes:
+    """The figure as a PNG file."""
+    file = io.BytesIO()
+    figure.savefig(file, format="png", **options)
+    return file.getvalue()
+
+
+def require_ending(path: str | os.PathLike[str], endings: tuple[str, ...]) -> str:
+    """The path's ending in lower case, which must be one of those that can be written."""
+    ending = Path(path).suffix.lower()
+    if ending not in endings:
+        raise InputError(f"Cannot tell what to write to {path}. End its name in {' or '.join(endings)}.")
+    return ending
+
+
+def short(value: float, _position: object = None) -> str:
+    """A number as a reader likes it on an axis: 0.01, 2,500, 250,000 or 2.5M."""
+    if 1e6 <= abs(value) < 1e12:
+        return f"{value / 1e6:,.4g}M" if abs(value) < 1e9 else f"{value / 1e9:.4g}bn"
+    return f"{value:,.6g}"
+
+
+def shortened(name: str, length: int = 28) -> str:
+    """A user's name on one line, and short enough to leave room for the picture."""
+    name = " ".join("".join(each if each.isprintable() else " " for each in name).split())
+    return name if len(name) <= length else name[: length - 1] + "…"
+
+
+def time_axis(axis: Any, clock: Clock, most_ticks: int = 7) -> None:
+    """Label an axis whose values come from `clock.moment`."""
+    from matplotlib import dates
+
+    axis.set_label_text(clock.axis_label)
+    if clock.start is not None:
+        locator = dates.AutoDateLocator(minticks=2, maxticks=most_ticks)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=most_ticks > 5))
+
+
+def finish_counts(axes: Any) -> None:
+    """Give a plot of counts its grid, and a scale that starts at 0 unless a count is below."""
+    axes.grid(axis="y")
+    axes.set_axisbelow(True)
+    axes.margins(x=0)
+    axes.yaxis.set_major_formatter(short)
+    if axes.dataLim.y0 >= 0:
+        axes.set_ylim(0, 1.06 * axes.dataLim.y1 if 0 < axes.dataLim.y1 < float("inf") else 1)

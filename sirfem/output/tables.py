@@ -1,0 +1,96 @@
+"""Totals by time and by district, and CSV files that spreadsheets read as they were meant."""
+
+import csv
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sirfem.base.errors import InputError
+from sirfem.base.space import Array
+from sirfem.output.clock import Clock
+from sirfem.output.history import NEW_CASES, History
+from sirfem.run.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from sirfem.geo import Districts
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_NOT_TEXT_TO_A_SPREADSHEET = re.compile(
+    rf"\s*[=+\-@＝＋－＠].*|[\t\r'].*|[\W\d]*\d[\W\d]*(e[+-]?\d+|[ap]m)?|true|false|#.*"
+    rf"|\d+\W*{_MONTH}[\W\d]*|{_MONTH}\W*\d[\W\d]*",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def as_text(cell: str) -> str:
+    """An apostrophe goes before what a spreadsheet would take for a formula, a number or a date."""
+    return f"'{cell}" if _NOT_TEXT_TO_A_SPREADSHEET.fullmatch(cell) else cell
+
+
+def cumulative_heading(label: str) -> str:
+    """The column of a label's cumulative flow."""
+    return f"cumulative_{label}"
+
+
+def district_totals(history: History, districts: "Districts") -> Array:
+    """Indexed by time, district and name. Collective."""
+    from sirfem.geo import Districts
+
+    if not isinstance(districts, Districts):
+        raise InputError(
+            f"districts must be made by a geography's districts(), not be a {type(districts).__name__}."
+        )
+    if districts._space.mesh is not history.record.mesh:
+        raise InputError(
+            "The districts belong to another mesh. Make them from the geography of this run; "
+            "for a saved one, use Result.load(folder, mesh=land.mesh)."
+        )
+    indices = range(len(history.times))
+    totals = [
+        [districts._integrate(history.field(index, name)) for name in history.names] for index in indices
+    ]
+    return np.transpose(totals, (0, 2, 1))
+
+
+def by_district(history: History, districts: "Districts") -> "pd.DataFrame":
+    """A row for each snapshot and district. Collective."""
+    import pandas as pd
+
+    totals = district_totals(history, districts)
+    headings = [*history.compartments, *map(cumulative_heading, history.labels)]
+    if NEW_CASES in history.labels:
+        so_far = totals[:, :, history.names.index(NEW_CASES)]
+        totals = np.dstack([totals, np.diff(so_far, axis=0, prepend=0)])
+        headings.append("new_cases")
+    index = pd.MultiIndex.from_product([history.times, districts.names], names=["time", "district"])
+    return pd.DataFrame(totals.reshape(len(index), -1), index=index, columns=headings)
+
+
+def overall(record: Record) -> "pd.DataFrame":
+    """The totals and the cumulative flows in one table."""
+    import pandas as pd
+
+    return pd.concat([record.totals, record.cumulative.rename(columns=cumulative_heading)], axis=1)
+
+
+def write_csv(path: Path, table: "pd.DataFrame", clock: Clock) -> None:
+    """Write a table that is indexed by time, or by time and district, with every digit."""
+    times = table.index.get_level_values(0).tolist()
+    keys = {"time": times} | ({"date": clock.stamps(times)} if clock.start else {})
+    texts = [as_text(str(heading)) for heading in table.columns]
+    headings = [*keys, *table.index.names[1:], *texts]
+    names = [[as_text(name) for name in table.index.get_level_values(1)]] if table.index.nlevels > 1 else []
+    # Excel needs the mark to see UTF-8, and other readers are better off without it.
+    plain = all(text.isascii() for column in [texts, *names] for text in column)
+    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+        # Where cells are split at semicolons or tabs, quotes keep a name in one piece.
+        quoted = any(re.search("[;\t\r]", text) for column in [texts, *names] for text in column)
+        writer = csv.writer(
+            file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
+        )
+        writer.writerow(headings)
+        writer.writerows(zip(*keys.values(), *names, *table.to_numpy().T.tolist(), strict=True))
