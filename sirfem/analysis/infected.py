@@ -1,0 +1,119 @@
+"""Which compartments carry the infection, worked out from the terms."""
+
+import math
+from collections.abc import Iterable
+
+import sympy
+
+from sirfem.base.errors import InputError
+from sirfem.system.system import System
+from sirfem.terms.algebra import Formula
+from sirfem.terms.kinds import Flow
+
+INFECTION = "infection"
+
+
+class Infection:
+    """The infected compartments: the fewest that hold the new cases and, once all empty, stay empty.
+
+    Rates count as they are at the given time, so a flow whose rate is 0 connects nothing.
+    """
+
+    def __init__(self, system: System, t: float) -> None:
+        self._names = system.layout.names
+        self._density = dict(zip(self._names, system.ingredients.algebra.densities, strict=True))
+        self._rates = _local_rates(system, t)
+        self.flows = [flow for flow in system.flows if flow.label == INFECTION]
+        """The new infections."""
+        if not self.flows or any(flow.target is None for flow in self.flows):
+            raise InputError(
+                f'The analysis needs to know the new infections. Give label="{INFECTION}" to those flows, '
+                "each of which must lead into a compartment."
+            )
+        self._hosts = {flow.source for flow in self.flows if flow.source}
+        self._distance = self._distances((str(flow.target) for flow in self.flows), self._rates)
+        infected = self._closure()
+        self.names = tuple(name for name in self._names if name in infected)
+        self.rows = [self._names.index(name) for name in self.names]
+        self.other_rows = [row for row, name in enumerate(self._names) if name not in infected]
+
+    def origin(self, name: str) -> str | None:
+        """The susceptible compartment from which people first come to this infected one."""
+        onward = [flow for flow in self._rates if flow.source and flow.target in self.names]
+        for flow in self.flows:
+            if flow.source not in self.names and name in self._distances([str(flow.target)], onward):
+                return flow.source
+        return None
+
+    def _closure(self) -> set[str]:
+        infected = {str(flow.target) for flow in self.flows}
+        flows = sorted(self._rates, key=lambda flow: flow.label != INFECTION)
+        while True:
+            feeding = (flow for flow in flows if flow.target in infected and flow.source not in infected)
+            flow = next((flow for flow in feeding if self._feeders(flow, infected)), None)
+            if flow is None:
+                return infected
+            infected |= self._feeders(flow, infected)
+            if self._hosts and self._hosts <= infected:
+                raise _no_disease_free_state(flow)
+
+    def _feeders(self, flow: Flow, infected: set[str]) -> set[str]:
+        """What else must be empty for this flow to stop."""
+        rate = self._rates[flow]
+        read = [name for name in self._names if name not in infected and rate.has(self._density[name])]
+        imported = flow.source is None and not rate.has(*self._density.values())
+        if imported or self._vanishes(rate, infected):
+            return set()
+        if flow.source is not None and flow.source not in self._hosts:
+            return {flow.source}
+        # A total such as N is read too, so let go of all that can be, from the least likely carrier on.
+        needed = set(read)
+        for name in sorted(read, key=lambda x: (x not in self._hosts, -self._distance.get(x, math.inf))):
+            if self._vanishes(rate, infected | needed - {name}):
+                needed.remove(name)
+        if needed and self._vanishes(rate, infected | needed):
+            return needed
+        if flow.source is None or flow.label == INFECTION:
+            raise _no_disease_free_state(flow)
+        return {flow.source}
+
+    def _vanishes(self, rate: Formula, empty: set[str]) -> bool:
+        try:
+            return bool(rate.xreplace({self._density[name]: sympy.Integer(0) for name in empty}).is_zero)
+        except (TypeError, ValueError):  # 0/0 in a comparison
+            return False
+
+    def _distances(self, starts: Iterable[str], flows: Iterable[Flow]) -> dict[str, int]:
+        """How many of these flows lie between the starts and each compartment that they lead to."""
+        links = [
+            (name, flow.target)
+            for flow in flows
+            for name, density in self._density.items()
+            if flow.target and (name == flow.source if flow.source else self._rates[flow].has(density))
+        ]
+        distances = dict.fromkeys(starts, 0)
+        for step in range(len(self._names)):
+            distances = {end: step + 1 for start, end in links if distances.get(start) == step} | distances
+        return distances
+
+
+def _local_rates(system: System, t: float) -> dict[Flow, Formula]:
+    """The rates that are not 0, with each operator as a factor of its argument."""
+    ingredients = system.ingredients
+    algebra = ingredients.algebra
+    values = dict(zip(algebra.constants, map(sympy.Float, ingredients.constants), strict=True))
+    values[algebra.time] = sympy.Float(t)
+    for symbol in algebra.fields:
+        if not system.space.comm.allreduce(bool(ingredients.arrays[symbol].any())):
+            values[symbol] = sympy.Integer(0)
+    for symbol, product in ingredients.products.items():
+        values[symbol] = symbol * product.argument.xreplace(values)
+    rates = {flow: sympy.sympify(ingredients.rates[flow].xreplace(values)) for flow in system.flows}
+    return {flow: rate for flow, rate in rates.items() if not rate.is_zero}
+
+
+def _no_disease_free_state(flow: Flow) -> InputError:
+    return InputError(
+        f"The model has no disease-free state, since {flow} goes on when nobody is infected. Analyse the "
+        "model without that part, or declare imported cases with model.source, which R0 leaves out."
+    )

@@ -1,0 +1,56 @@
+"""A well-mixed model's right-hand side and its exact derivatives, for many states at once."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy
+
+from sirfem.base.errors import InputError
+from sirfem.base.space import Array
+from sirfem.system.system import System
+from sirfem.terms.algebra import Formula
+
+
+class Pointwise:
+    """F and its derivatives. A state has the compartments along its last axis."""
+
+    def __init__(self, system: System, t: float) -> None:
+        ingredients, self.size = system.ingredients, len(system.layout.names)
+        if ingredients.algebra.fields:
+            raise InputError("A well-mixed model's rates cannot vary in space. Use numbers or Constants.")
+        self._formulas = tuple(system.formulas[: self.size])
+        self._symbols = (
+            ingredients.algebra.densities,
+            (ingredients.algebra.time, *ingredients.algebra.constants),
+        )
+        self._parameters = np.array([t, *ingredients.constants])
+
+    def slope(self, u: Array) -> Array:
+        return self._derivative(0, u)
+
+    def jacobian(self, u: Array) -> Array:
+        return self._derivative(1, u)
+
+    def hessian(self, u: Array) -> Array:
+        return self._derivative(2, u)
+
+    def _derivative(self, order: int, u: Array) -> Array:
+        function = _compiled(self._formulas, self._symbols, order)
+        values = np.empty((*u.shape[:-1], self.size ** (order + 1)))
+        # Both branches of a quotient are evaluated.
+        with np.errstate(all="ignore"):
+            for k, entry in enumerate(function(np.moveaxis(u, -1, 0), self._parameters)):
+                values[..., k] = entry
+        return values.reshape(*u.shape[:-1], *(self.size,) * (order + 1))
+
+
+@lru_cache(maxsize=128)
+def _compiled(formulas: tuple[Formula, ...], symbols: tuple[Any, Any], order: int) -> Callable[..., Any]:
+    entries = list(formulas)
+    for _ in range(order):
+        entries = [entry.diff(density) for entry in entries for density in symbols[0]]
+    entries = [entry.replace(sympy.DiracDelta, lambda *_: sympy.Integer(0)) for entry in entries]
+    function: Callable[..., Any] = sympy.lambdify(symbols, entries, ["scipy", "numpy"], docstring_limit=0)
+    return function

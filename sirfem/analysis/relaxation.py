@@ -1,0 +1,120 @@
+"""Where a state comes to rest without the disease, by implicit steps that grow until they are Newton's."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from sirfem.analysis.moment import Moment
+from sirfem.analysis.pointwise import Pointwise
+from sirfem.base.errors import InputError
+from sirfem.base.space import Array
+from sirfem.system.jacobian import Jacobian
+from sirfem.system.sparse import Block, Factors
+from sirfem.system.system import System
+from sirfem.terms.kinds import Flow
+
+_AT_REST = 1e-14  # the slope, over the fastest rate times the largest density
+_ZERO = 1e-10  # a density this small beside the largest is the solver's error
+_LONGEST = 1e8  # a step, in units of the fastest rate; longer ones let rounding change conserved totals
+_STEPS = 200
+
+
+def come_to_rest(moment: Moment, state: Array) -> Array:
+    """The steady state that this one, in which nobody is infected, tends to. Conserved totals are kept."""
+    infected = set(moment.infection.names)
+    system = moment.system.part(
+        term
+        for term in moment.system.terms
+        if not infected & ({term.source, term.target} if isinstance(term, Flow) else {term.compartment})
+    )
+    if not system.terms:
+        return state
+    stepper = (_AtPoint if moment.model._well_mixed else _OnMesh)(system, moment.t)
+    count, u, length = len(system.layout.names), state.copy(), 1.0
+    for _ in range(_STEPS):
+        slope, rates = stepper.linearise(u)
+        size, speed = moment.largest(u), moment.largest(slope)
+        fastest = moment.largest(rates) or 1.0
+        if not np.isfinite([size, speed, fastest]).all():
+            break
+        if speed <= _AT_REST * fastest * size:
+            for row, start in zip(u, state, strict=True):
+                if moment.largest(row) < _ZERO * moment.largest(start):
+                    row[:] = 0.0
+            # A root is known to the solver's error, and so is its sign where it is nearly 0.
+            return np.abs(u)
+        trial = u[:count] + stepper.change(slope, length / fastest)
+        if moment.largest(np.minimum(trial, 0)) <= _ZERO * size:
+            u[:count], length = trial, min(4 * length, _LONGEST)
+        else:
+            length /= 8
+    raise InputError(
+        "Without the disease the population does not come to rest, as when births outrun deaths. Give the "
+        "state to analyse as `disease_free`, or pass settle=False to disease_free_state."
+    )
+
+
+class _AtPoint:
+    def __init__(self, system: System, t: float) -> None:
+        self._point = Pointwise(system, t)
+
+    def linearise(self, u: Array) -> tuple[Array, Array]:
+        """The slope, and the rates at which it changes."""
+        state = u[: self._point.size, 0]
+        self._jacobian = self._point.jacobian(state)
+        return self._point.slope(state)[:, None], self._jacobian
+
+    def change(self, slope: Array, dt: float) -> Array:
+        """(1/dt − J)⁻¹·slope."""
+        try:
+            return np.linalg.solve(np.eye(len(slope)) / dt - self._jacobian, slope).astype(float)
+        except np.linalg.LinAlgError:
+            return np.full_like(slope, np.nan)
+
+
+class _OnMesh:
+    """GMRES for the kernels, with the factors of all else as its preconditioner."""
+
+    def __init__(self, system: System, t: float) -> None:
+        self._system, self._t = system, t
+        self._shape = (len(system.layout.names), system.space.size)
+        self._jacobian, self._factors = Jacobian(system), Factors(system.space, self._shape[0])
+        self._dt = 1.0
+
+    def linearise(self, u: Array) -> tuple[Array, Array]:
+        self._system.ingredients.settled.clear()
+        slope = self._system.new_state()
+        self._system.slope(self._t, u, slope)
+        self._jacobian.update(self._t, u)
+        self._blocks = [block for block in self._jacobian.blocks() if block.row < self._shape[0]]
+        return slope[: self._shape[0]], np.array(
+            [block.left for block in self._blocks if not block.diffusion]
+        )
+
+    def change(self, slope: Array, dt: float) -> Array:
+        self._dt, comm = dt, self._system.space.comm
+        diagonal = [Block(row, row, 1 / dt) for row in range(self._shape[0])]
+        self._factors.factorise(diagonal + [block._replace(left=-block.left) for block in self._blocks])
+        known = PETSc.Vec().createWithArray(slope.ravel(), comm=comm)
+        found, solver = known.duplicate(), PETSc.KSP().create(comm)
+        matrix = PETSc.Mat().createPython((known.getSizes(),) * 2, self, comm=comm)
+        solver.setOperators(matrix)
+        solver.getPC().setType("none")
+        solver.setGMRESRestart(100)
+        solver.setTolerances(rtol=1e-8, max_it=1000)
+        solver.solve(known, found)
+        change = self._precondition(found)
+        for each in (solver, matrix, known, found):
+            each.destroy()
+        return change
+
+    def mult(self, matrix: Any, source: Any, target: Any) -> None:
+        x, product = self._precondition(source), np.empty(self._shape)
+        self._jacobian.apply(x, product)
+        target.array_w[:] = (x / self._dt - product).ravel()
+
+    def _precondition(self, vector: Any) -> Array:
+        x = np.empty(self._shape)
+        self._factors.solve(vector.array_r.copy(), x)
+        return x
