@@ -34,7 +34,7 @@ class Part:
             )
         if not isinstance(substeps, Integral) or substeps < 1:
             raise InputError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
-        self.substeps = substeps
+        self.substeps: int = substeps
 
 
 class Splitting(Scheme):
@@ -104,7 +104,7 @@ class _Split(Stepper):
             part: part.scheme._stepper(
                 system.part(term for term in system.terms if term.label in labels), linear_solver
             )
-            for part, labels in _share_out(scheme.parts, system).items()
+            for part, labels in share_out(scheme.parts, system).items()
         }
         self.prefers_constant_step = any(each.prefers_constant_step for each in self._steppers.values())
         self._work = [system.new_state() for _ in range(1 + len(self._branches))]
@@ -142,7 +142,7 @@ class _Split(Stepper):
             )
 
 
-def _share_out(parts: Sequence[Part], system: System) -> dict[Part, Sequence[str]]:
+def share_out(parts: Sequence[Part], system: System) -> dict[Part, Sequence[str]]:
     """The labels of each part, after checking that every term is in exactly one."""
     labels = list(dict.fromkeys(term.label for term in system.terms))
     named = [label for part in parts for label in part.labels or ()]
