@@ -6,12 +6,15 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import schur
 
+from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 
 _BASIS, _KEPT = 40, 14
 _RESIDUAL = 1e-10
 _SETTLED = 1e-8  # the relative change of the eigenvalue between two scalings
 _FAINT = 1e-5  # of the largest entry; what a Krylov method finds below this has few digits
+_DRIFT = 1e-3  # an eigenvalue that falls by more under a new scaling was a false one
+_POWERS = 400
 _ROUNDS = 50
 
 
@@ -35,18 +38,39 @@ class Perron:
         def scaled(z: Array) -> Array:
             return (apply(self._scale * z.reshape(reached.shape)) / self._scale).ravel()
 
-        earlier, restarts = np.nan, 4
+        earlier, restarts, start = np.nan, 8, 1.0 * reached.ravel()
         for _ in range(_ROUNDS):
-            value, z, converged = _krylov_schur(scaled, 1.0 * reached.ravel(), restarts, self._comm)
-            z = z.reshape(reached.shape) / self._comm.allreduce(z.max(initial=0.0), op=MPI.MAX)
+            value, z, converged = _krylov_schur(scaled, start, restarts, self._comm)
+            z = self._normalised(z).reshape(reached.shape)
             vector = self._scale * z
             faint = self._comm.allreduce(bool((z[reached] < _FAINT).any()))
-            self._scale = self._scale * np.maximum(z, _FAINT)
-            self._scale /= self._comm.allreduce(self._scale.max(initial=0.0), op=MPI.MAX)
+            self._rescale(np.maximum(z, _FAINT))
             if converged and (not faint or abs(value - earlier) <= _SETTLED * abs(value)):
                 return value, vector
-            earlier, restarts = (value, restarts) if converged else (np.nan, min(2 * restarts, 256))
-        raise ArithmeticError(f"The leading eigenvalue did not converge; it was last near {value:.6g}.")
+            if value < earlier * (1 - _DRIFT):
+                self._rescale(self._powered(scaled, start))
+            elif not converged:
+                restarts = min(2 * restarts, 256)
+            earlier = value
+        raise InputError(
+            f"The eigenvalue for R0 did not settle; it was last near {value:.4g}. That happens when a strong "
+            "wind blows across several hundred kernel radii. Analyse a smaller part of the land."
+        )
+
+    def _powered(self, apply: Callable[[Array], Array], start: Array) -> Array:
+        """Plain powers add no numbers of opposite sign, so they find the faint entries that Krylov cannot."""
+        z = start
+        for _ in range(_POWERS):
+            z = self._normalised(apply(z))
+            if self._comm.allreduce(bool((z < 0).any())):  # from a Laplacian in a rate
+                return np.ones_like(z)
+        return z
+
+    def _rescale(self, factors: Array) -> None:
+        self._scale = np.maximum(self._normalised(self._scale * factors.reshape(self._scale.shape)), 1e-250)
+
+    def _normalised(self, values: Array) -> Array:
+        return values / float(self._comm.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX))
 
     def _ripple(self) -> Array:
         """A second vector, since a Laplacian of the first may be 0 by chance."""

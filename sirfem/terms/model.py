@@ -1,10 +1,11 @@
 """The Model: compartments, and the terms that change them."""
 
 import math
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake
 from mpi4py import MPI
@@ -14,8 +15,11 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.internals import boundary_markers
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
-from sirfem.terms import rates
+from sirfem.terms import chart, printing, rates
 from sirfem.terms.kinds import Boundary, Compartment, Convolution, Flow, Laplacian, Movement, Term, Unknown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Model:
@@ -55,6 +59,16 @@ class Model:
         self._zero_on: list[Boundary] = []
         self._operators: list[KernelOperator] = []
         self._compiled: Any = None
+
+    def __str__(self) -> str:
+        return printing.as_text(self)
+
+    def _repr_latex_(self) -> str:
+        return printing.as_latex(self)
+
+    def draw(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> "Figure":
+        """The flow chart, as a Matplotlib figure, which is saved if there is a `path`."""
+        return chart.draw(self, path, overwrite)
 
     @property
     def labels(self) -> tuple[str, ...]:

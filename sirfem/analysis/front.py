@@ -1,0 +1,162 @@
+"""The speed at which an outbreak spreads into uniform country."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import sympy
+from scipy.optimize import minimize_scalar
+
+from sirfem.analysis.disease_free import given_or_derived
+from sirfem.analysis.moment import Densities, Moment, frozen
+from sirfem.base.errors import InputError
+from sirfem.base.space import Array
+from sirfem.kernels import KernelOperator
+from sirfem.terms import Model
+from sirfem.terms.algebra import Algebra, Formula
+from sirfem.terms.kinds import Flow, Laplacian, Movement
+
+
+def front_speed(
+    model: Model,
+    disease_free: Densities | None = None,
+    *,
+    direction: Sequence[float] | float | None = None,
+    time: float = 0.0,
+) -> float:
+    """The linear speed of a flat front, for a model whose population and rates are the same everywhere.
+
+    It is the least of g(λ)/λ, where g is the growth rate of infected that fall off as exp(−λ·distance). It
+    is that of the equations on the whole line or plane, so the mesh and its boundary play no part. It is 0
+    if the outbreak cannot grow or move, and negative where a wind drives the front back.
+
+    :param disease_free: as for `r0`.
+    :param direction: a vector along which the front moves; by default the x axis.
+    """
+    with frozen(model, time) as moment:
+        if model._well_mixed:
+            raise InputError("A well-mixed model has no front. Give the model a mesh.")
+        unit = _unit(direction, moment.system.space.dimension)
+        waves = _Waves(moment, given_or_derived(moment, disease_free))
+        if waves.growth(0 * unit) <= 0:
+            return 0.0
+
+        def speed(exponent: float) -> float:
+            return waves.growth(2**exponent * unit) / 2**exponent
+
+        # g is convex, so g(λ)/λ falls and then rises; it falls for ever, to 0, if nothing moves.
+        turn = next((exponent for exponent in range(-40, 60) if speed(exponent + 1) > speed(exponent)), None)
+        if turn is None:
+            return 0.0
+        with np.errstate(invalid="ignore"):
+            return float(minimize_scalar(speed, bounds=(turn - 1, turn + 1), options={"xatol": 1e-8}).fun)
+
+
+class _Waves:
+    """The linearised model on exp(−vector·x), which every operator only multiplies by a number."""
+
+    def __init__(self, moment: Moment, state: Array) -> None:
+        self._moment, self._algebra = moment, Algebra(moment.model)
+        self._factors: dict[Formula, Callable[[Array], float]] = {}
+        names, densities = moment.model.names, self._algebra.densities
+        density = dict(zip(names, densities, strict=True))
+        slopes = dict.fromkeys([*names, None], sympy.Integer(0))
+        for term in moment.system.terms:
+            if isinstance(term, Movement) and term.compartment in moment.infection.names:
+                moved = self._factor(partial(_movement, term)) * density[term.compartment]
+                slopes[term.compartment] += self._algebra.formula(term.rate) * moved
+                if term.census is not None:
+                    self._uniform(
+                        moment.system.space.sample(term.census, "A census"), f"The census of {term}"
+                    )
+            elif isinstance(term, Flow) and term.boundary is None:
+                amount = self._algebra.formula(term.rate) * density.get(term.source or "", 1)
+                slopes[term.source] -= amount
+                slopes[term.target] += amount
+
+        rest = {
+            density[name]: self._uniform(row, f"The disease-free {name}")
+            for name, row in zip(names, state, strict=False)
+        }
+        infected = moment.infection.names
+        matrix = sympy.Matrix([slopes[name] for name in infected]).xreplace(self._operators(rest))
+        matrix = matrix.jacobian([density[name] for name in infected])
+        self._matrix = sympy.lambdify(list(self._factors), matrix.xreplace(rest | self._numbers(matrix)))
+
+    def growth(self, vector: Array) -> float:
+        with np.errstate(all="ignore"):
+            matrix = np.array(
+                self._matrix(*(factor(vector) for factor in self._factors.values())), dtype=float
+            )
+        return float(np.linalg.eigvals(matrix).real.max()) if np.isfinite(matrix).all() else np.inf
+
+    def _operators(self, rest: dict[Formula, Formula]) -> dict[Formula, Formula]:
+        """Each convolution and Laplacian, near the uniform state."""
+        replaced: dict[Formula, Formula] = {}
+        for symbol, (meaning, formula) in self._algebra.nonlocals.items():
+            argument = formula.xreplace(replaced)
+            level = argument.xreplace(rest)
+            if isinstance(meaning, Laplacian):
+                replaced[symbol] = self._factor(lambda vector: float(vector @ vector)) * (argument - level)
+            else:
+                replaced[symbol] = level + self._factor(partial(_transform, meaning.operator)) * (
+                    argument - level
+                )
+        return replaced
+
+    def _numbers(self, matrix: Formula) -> dict[Formula, Formula]:
+        algebra, space = self._algebra, self._moment.system.space
+        numbers = {symbol: sympy.Float(float(constant)) for symbol, constant in algebra.constants.items()}
+        for symbol, field in algebra.fields.items():
+            if matrix.has(symbol):
+                numbers[symbol] = self._uniform(space.sample(field, "A field in a rate"), "A rate")
+        return numbers | {algebra.time: sympy.Float(self._moment.t)}
+
+    def _factor(self, function: Callable[[Array], float]) -> Formula:
+        symbol = sympy.Symbol(f"m{len(self._factors)}", real=True)
+        self._factors[symbol] = function
+        return symbol
+
+    def _uniform(self, values: Array, title: str) -> Formula:
+        system = self._moment.system
+        inside = values[system.ingredients.free > 0]
+        ends = np.array(
+            system.space.comm.allgather((inside.min(initial=np.inf), inside.max(initial=-np.inf)))
+        )
+        low, high = ends[:, 0].min(), ends[:, 1].max()
+        if not high - low <= 1e-9 * abs(high):
+            raise InputError(
+                f"{title} varies in space, from {low:.4g} to {high:.4g}, but a front has one speed only in "
+                "uniform country. Put a typical number in its place."
+            )
+        return sympy.Float(high) if high else sympy.Integer(0)
+
+
+def _transform(operator: KernelOperator, vector: Array) -> float:
+    transform = getattr(operator.kernel, "laplace_transform", None)
+    if transform is None:
+        raise InputError(
+            "The front speed needs built-in kernels, which are the same everywhere, not Custom ones."
+        )
+    return float(transform(vector))
+
+
+def _movement(term: Movement, vector: Array) -> float:
+    if term.operator is None:
+        return float(vector @ vector)
+    if term.census is None:
+        return _transform(term.operator, vector) - 1
+    return (_transform(term.operator, vector) + _transform(term.operator, -vector)) / 2 - 1
+
+
+def _unit(direction: Sequence[float] | float | None, dimension: int) -> Array:
+    try:
+        vector = (
+            np.eye(dimension)[0] if direction is None else np.atleast_1d(np.array(direction, dtype=float))
+        )
+    except (TypeError, ValueError):
+        vector = np.empty(0)
+    if vector.shape != (dimension,) or not 0 < np.linalg.norm(vector) < np.inf:
+        example = "1 or -1" if dimension == 1 else "a pair such as (0, 1), for north"
+        raise InputError(f"The direction must be {example}, not {direction!r}.")
+    return vector / np.linalg.norm(vector)

@@ -1,0 +1,224 @@
+"""A model as its equations, in text and in LaTeX."""
+
+import re
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import firedrake
+import sympy
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+from ufl import classes
+
+from sirfem.base.space import Expression
+from sirfem.terms.algebra import _OPERATIONS, Algebra, Formula
+from sirfem.terms.kinds import Boundary, Flow, Laplacian, Movement
+
+if TYPE_CHECKING:
+    from sirfem.terms.model import Model
+
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi omega"
+_ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "<": r"\lt ", ">": r"\gt ", " ": r"\ "}
+
+
+def as_text(model: "Model") -> str:
+    """An equation for each compartment, and below them what their symbols mean."""
+    writer = _Text(model)
+    lines = [f"{left} = {right}" for left, right in writer.equations()]
+    return "\n".join(lines + [f"  {left} = {right}" for left, right in writer.definitions()])
+
+
+def as_latex(model: "Model") -> str:
+    """The same for a notebook."""
+    writer = _Latex(model)
+    lines = [f"{left} &= {right}" for left, right in [*writer.equations(), *writer.definitions()]]
+    return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
+
+
+class _Readable(Algebra):
+    """Keeps the parts of a field apart, and puts its value for a Constant that has no name."""
+
+    def _translate_new(self, node: Expression) -> Formula:
+        if type(node) in _OPERATIONS:
+            formula = _OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
+            return _plain_quotient(formula)
+        whole = node.ufl_operands[0] if isinstance(node, classes.Indexed) else node
+        if isinstance(whole, firedrake.Constant) and _given_name(node) is None:
+            return sympy.Float(float(node))
+        return super()._translate_new(node)
+
+
+def _plain_quotient(formula: Formula) -> Formula:
+    """`quotient` as a fraction, without its case for empty land."""
+    if isinstance(formula, sympy.Piecewise) and len(formula.args) == 2 and formula.args[1].expr == 0:
+        value, test = formula.args[0]
+        if isinstance(test, sympy.Ne) and test.rhs == 0 and value.has(1 / test.lhs):
+            return value
+    return formula
+
+
+def _given_name(node: Expression) -> str | None:
+    """What the user called a Constant or Function; x or y for a coordinate."""
+    if isinstance(node, classes.Indexed):
+        whole, index = node.ufl_operands[0], int(node.ufl_operands[1][0])
+        if isinstance(whole, classes.SpatialCoordinate):
+            return "xy"[index]
+        name = _given_name(whole)
+        return name and f"{name}[{index}]"
+    if not isinstance(node, firedrake.Constant | firedrake.Function):
+        return None
+    name = str(node.name() if callable(node.name) else node.name)
+    return None if re.fullmatch(r"(constant|function)_\d+", name) else name
+
+
+class _Writer:
+    """Mixed into one of SymPy's printers. A subclass gives the patterns of its notation."""
+
+    patterns: ClassVar[dict[str, str]]
+    _print: Any
+    parenthesize: Any
+
+    def __init__(self, model: "Model") -> None:
+        super().__init__()
+        self._model, self._algebra = model, _Readable(model)
+        self._density = dict(zip(model.names, self._algebra.densities, strict=True))
+        self._people = sum(self._density[name] for name in model.people)
+        self._total = sympy.Symbol("N")
+        self._total_used = False
+        self._rates = {term: self._algebra.formula(term.rate) for term in model._terms}
+        named = (self._algebra.constants | self._algebra.fields).values()
+        self._may_shorten = len(model.people) > 2 and "N" not in (*model.names, *map(_given_name, named))
+
+    def name(self, text: str) -> str:
+        raise NotImplementedError
+
+    def words(self, text: str) -> str:
+        raise NotImplementedError
+
+    def equations(self) -> list[tuple[str, str]]:
+        sides = dict.fromkeys([*self._model.names, None], "")
+        for term, rate in self._rates.items():
+            if rate.is_zero:
+                continue
+            if isinstance(term, Movement):
+                sides[term.compartment] += f" + {self._movement(term, rate)}"
+            else:
+                amount = self._amount(term, rate)
+                sides[term.source] += f" - {amount}"
+                sides[term.target] += f" + {amount}"
+        return [
+            (self._fill("slope", self.name(name)), re.sub(r"^ \+ |^ (-) ", r"\1", sides[name]) or "0")
+            for name in self._model.names
+        ]
+
+    def definitions(self) -> list[tuple[str, str]]:
+        """Of the symbols that `equations` has used."""
+        model = self._model
+        lines = [("N", " + ".join(map(self.name, model.people)))] if self._total_used else []
+        lines += [(self._kernel(each), self.words(repr(each.kernel))) for each in model._operators]
+        everyone = ", ".join(map(self.name, model.names))
+        return lines + [(everyone, "0" + self.words(f" on {_place(each)}")) for each in model._zero_on]
+
+    def _amount(self, flow: Flow, rate: Formula) -> str:
+        factors = [] if flow.source and (rate - 1).is_zero else [self._factor(rate)]
+        factors += [self.name(flow.source)] if flow.source else []
+        amount = self.patterns["times"].join(factors)
+        return amount if flow.boundary is None else amount + self.words(f" [through {_place(flow.boundary)}]")
+
+    def _movement(self, term: Movement, rate: Formula) -> str:
+        parts = [self._factor(rate), self.name(term.compartment)]
+        if term.census is not None:
+            parts.append(self._factor(self._algebra.formula(term.census)))
+        if not term.diffuses:
+            return self._fill("migration", ", ".join([self._kernel(term.operator), *parts]))
+        return self._fill("diffusion" if term.census is None else "census", *parts)
+
+    def _factor(self, formula: Formula) -> str:
+        return str(self.parenthesize(self._with_total(formula), PRECEDENCE["Mul"], strict=True))
+
+    def _with_total(self, formula: Formula) -> Formula:
+        if not self._may_shorten:
+            return formula
+        shortened = formula.xreplace({self._people: self._total})
+        self._total_used |= shortened != formula
+        return shortened
+
+    def _kernel(self, operator: Any) -> str:
+        operators = self._model._operators
+        return "K" if len(operators) == 1 else self._fill("numbered", "K", operators.index(operator) + 1)
+
+    def _fill(self, pattern: str, *parts: object) -> str:
+        return self.patterns[pattern].format(*parts)
+
+    def _print_Symbol(self, symbol: Formula) -> str:
+        algebra = self._algebra
+        if symbol in algebra.densities:
+            return self.name(self._model.names[algebra.densities.index(symbol)])
+        if symbol in algebra.nonlocals:
+            meaning, argument = algebra.nonlocals[symbol]
+            inside = self._print(self._with_total(argument))
+            if isinstance(meaning, Laplacian):
+                return self._fill("laplacian", inside)
+            return f"{self._kernel(meaning.operator)}({inside})"
+        node = (algebra.constants | algebra.fields).get(symbol)
+        if node is None:
+            return str(symbol.name)
+        name = _given_name(node)
+        return (
+            self.name(name)
+            if name
+            else self._fill("numbered", symbol.name[0], int(symbol.name[1:]) + 1) + "(x)"
+        )
+
+
+class _Text(_Writer, StrPrinter):
+    patterns: ClassVar = {
+        "slope": "d{}/dt",
+        "times": "*",
+        "numbered": "{}{}",
+        "laplacian": "Δ{}",
+        "diffusion": "div({}*grad({}))",
+        "census": "div({0}*{2}*grad({1}/{2}))",
+        "migration": "migration({})",
+    }
+
+    def name(self, text: str) -> str:
+        return text
+
+    words = name
+
+    def _print_Float(self, number: Formula) -> str:
+        return f"{float(number):.6g}"
+
+    def _print_Piecewise(self, formula: Formula) -> str:
+        *cases, last = formula.args
+        tests = "".join(f"{self._print(value)} if {self._print(test)} else " for value, test in cases)
+        return f"({tests}{self._print(last.expr)})"
+
+
+class _Latex(_Writer, LatexPrinter):
+    patterns: ClassVar = {
+        "slope": r"\partial_t {}",
+        "times": r"\, ",
+        "numbered": "{}_{{{}}}",
+        "laplacian": r"\Delta {}",
+        "diffusion": r"\nabla\cdot\left({}\, \nabla {}\right)",
+        "census": r"\nabla\cdot\left({0}\, {2}\, \nabla\frac{{{1}}}{{{2}}}\right)",
+        "migration": r"\operatorname{{migration}}\left({}\right)",
+    }
+
+    def name(self, text: str) -> str:
+        if text in _GREEK.split():
+            return rf"{{\{text}}}"
+        return text if len(text) == 1 and text.isalpha() else self.words(text)
+
+    def words(self, text: str) -> str:
+        escaped = re.sub(r"[\\^~<>{}$%&#_ ]", lambda found: _ESCAPES.get(found[0], "\\" + found[0]), text)
+        return rf"\mathrm{{{' '.join(escaped.splitlines())}}}"
+
+    def _print_Float(self, number: Formula) -> str:
+        return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(number):.6g}")
+
+
+def _place(boundary: Boundary) -> str:
+    return f"boundary {', '.join(map(str, boundary))}" if isinstance(boundary, tuple) else "the boundary"
