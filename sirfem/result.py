@@ -130,7 +130,7 @@ class Result(Record):
         """
         from sirfem.output import archive
 
-        return cls(**archive.load(Path(folder).expanduser(), mesh, comm))
+        return cls(**vars(archive.load(Path(folder).expanduser(), mesh, comm)))
 
     def export(
         self,
@@ -144,7 +144,7 @@ class Result(Record):
         """Write the fields, arrival time, peak and attack rate for a GIS.
 
         :param path: a GeoTIFF (.tif), with a band for each; or a GeoPackage (.gpkg), with the mesh's cells.
-        :param time: that of the fields; by default the last snapshot's.
+        :param time: that of the fields; by default the end.
         :param districts: adds a layer of totals by district to a GeoPackage.
         :param resolution: the side of a GeoTIFF's pixels in km; by default half of a short edge of the mesh.
         """

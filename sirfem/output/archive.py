@@ -30,7 +30,7 @@ from sirfem.run.snapshots import Snapshots
 FORMAT = "sirfem result"
 FORMAT_VERSION = 1
 
-_STATE, _TABLES = "fields/state.vtu", "fields/tables.npy"
+_TABLES = "fields/tables.npy"
 _PACKAGES = (
     "sirfem",
     "firedrake",
@@ -95,13 +95,10 @@ def write_fields(folder: Path, run: WholeRun) -> None:
     """Write fields/, and the time series for ParaView."""
     (folder / "fields").mkdir()
     names = [*run.compartments, *map(tables.cumulative_heading, run.labels)]
-    files = [_snapshot_file(index) for index in range(len(run.record.snapshots.times))]
+    files = [_snapshot_file(index) for index in range(len(run.times))]
     for index, file in enumerate(files):
         vtk.write_grid(folder / file, run.mesh, names, (run.field(index, name) for name in run.names))
-    vtk.write_grid(
-        folder / _STATE, run.mesh, run.compartments, (run.field(None, name) for name in run.compartments)
-    )
-    vtk.write_series(folder / "fields.pvd", run.times, files or [_STATE])
+    vtk.write_series(folder / "fields.pvd", run.times, files)
     # totals.csv is for people, who may open it and save it again.
     table = tables.overall(run.record)
     np.save(folder / _TABLES, np.column_stack([table.index, table]).astype("<f8"))
@@ -113,8 +110,8 @@ def write_report(folder: Path, described: dict[str, Any]) -> None:
     (folder / folders.REPORT).write_text(text + "\n", encoding="utf-8")
 
 
-def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> dict[str, Any]:
-    """The fields of the Record that was saved in a folder. Collective."""
+def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> Record:
+    """The record that was saved in a folder. Collective."""
     comm = comm if mesh is None else VertexSpace.of(mesh).comm
     saved = from_root(comm, lambda: _Saved(folder))
     if saved.report.vertices == 1 and mesh is None:
@@ -138,18 +135,9 @@ def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> dict[str, Any]:
         snapshots.append(
             time, np.array([read(_snapshot_file(index), i) for i in range(len(snapshots.names))])
         )
-    state = {name: space.function(read(_STATE, i), name) for i, name in enumerate(saved.compartments)}
+    state = {name: space.function(snapshots.field(-1, name), name) for name in saved.compartments}
     on_root(comm, saved.require_unchanged)
-    return {
-        "mesh": mesh,
-        "state": state,
-        "snapshots": snapshots,
-        "people": saved.people,
-        "report": saved.report,
-    } | {
-        "totals": saved.totals,
-        "cumulative": saved.cumulative,
-    }
+    return Record(mesh, state, saved.totals, saved.cumulative, saved.people, snapshots, saved.report)
 
 
 class _Saved:
@@ -181,7 +169,7 @@ class _Saved:
 
     def mesh(self) -> WholeMesh:
         with self._reading():
-            return vtk.Grid(self._folder / _STATE).mesh()
+            return vtk.Grid(self._folder / _snapshot_file(0)).mesh()
 
     def field(self, file: str, position: int, vertices: int) -> Array:
         with self._reading():

@@ -11,7 +11,7 @@ from sirfem.geo.people.overlay import Overlay
 from sirfem.output import style
 from sirfem.output.whole import WholeRun
 
-_PIXELS = 480_000
+_PIXELS = 360_000
 _LAND = ("#f3f1ec", "#e3e0d9", "#8f949c")
 """From empty land to the fullest city."""
 
@@ -53,12 +53,15 @@ class Canvas:
         from matplotlib.colors import LinearSegmentedColormap
 
         people = self.image(np.nan_to_num(self.run.first_people))
-        most = np.nanmax(people, initial=0.0)
         shade = people * 0
-        if most > 10 * np.nanmin(people, initial=most):
+        if self._is_shaded and (most := np.nanmax(people, initial=0.0)) > 0:
             least = max(np.nanquantile(people, 0.2), most / 1000)
             shade = np.log(np.maximum(people, least) / least) / max(np.log(most / least), 5.0)
         return LinearSegmentedColormap.from_list("land", _LAND)(shade, bytes=True)
+
+    @property
+    def _is_shaded(self) -> bool:
+        return bool(self.run.first_people.max() > 10 * self.run.first_people.min())
 
     def show(self, axes: Any, colours: Any) -> Any:
         """Put an image of colours in its place."""
@@ -78,4 +81,6 @@ class Canvas:
             x, y = west + 0.03 * (east - west), south + 0.02 * max(east - west, north - south)
             axes.plot([x, x + length], [y, y], color=style.INK, linewidth=2, solid_capstyle="butt")
             words = f"{length:,g} km" if self.run.crs else f"{length:,g} (mesh units)"
+            if self._is_shaded:
+                words += "    Grey shows where people live"
             axes.annotate(words, (x + length, y), (5, 0), textcoords="offset points", va="center", fontsize=9)

@@ -56,5 +56,5 @@ class Clock:
         """Such as "Day 30" or "24 Mar 2014"."""
         if self.start is not None:
             return f"{self.moment(time):%d %b %Y}".lstrip("0")
-        number = f"{time:.0f}" if abs(time) >= 100 else f"{time:.3g}"
+        number = f"{time:.0f}" if abs(time) >= 30 else f"{time:.3g}"
         return f"{self.unit.capitalize()} {number}" if self.unit else f"t = {time:.4g}"

@@ -69,7 +69,7 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
 
 
 def simulated_reports(
-    history: History, observed: "pd.DataFrame", districts: "Districts", clock: Clock
+    history: History, observed: "pd.DataFrame", districts: "Districts | None", clock: Clock
 ) -> "pd.DataFrame":
     """The run's new cases from each date of `observed` to the next; NaN outside the run. Collective."""
     import pandas as pd
@@ -121,7 +121,10 @@ def comparison(
             raise unknown_name("district", name, observed.columns)
     # The simulated sum is over the districts that reported in each period, so that like stands beside like.
     sums = (table.sum(axis=1, min_count=1) for table in (observed, simulated.where(observed.notna())))
-    panels = [("All that reported", *sums), *((name, observed[name], simulated[name]) for name in names)]
+    panels: list[Any] = [
+        ("All that reported", *sums),
+        *((name, observed[name], simulated[name]) for name in names),
+    ]
     columns = min(len(panels), 4 if len(panels) > 6 else 3)
     rows = math.ceil(len(panels) / columns)
     figure = style.new_figure(max(3.1 * columns, 7), 2.2 * rows + 0.6)

@@ -19,7 +19,7 @@ REPORT = "report.json"
 
 _OWN_FILE = re.compile(
     r"report\.(json|html)|totals(_by_district)?\.csv|(curves|maps|summary|observed)\.png|fields\.pvd"
-    r"|fields/(\d{4,}\.vtu|state\.vtu|tables\.npy)"
+    r"|fields/(\d{4,}\.vtu|tables\.npy)"
 )
 _LOCK, _DRAFT, _READY, _REPLACED = ".sirfem-lock", ".sirfem-draft", ".sirfem-ready", "replaced.json"
 

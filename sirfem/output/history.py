@@ -1,6 +1,7 @@
-"""The fields of a run over time, and what follows from them vertex by vertex."""
+"""The snapshots of a run, from its start to its end, and what follows from them vertex by vertex."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -19,26 +20,29 @@ class History:
     def __init__(self, record: Record) -> None:
         self.record = record
         self.compartments = record.snapshots.compartments
-        self.end = float(record.totals.index[-1])
-        # With no snapshots there is still the last state, though without the flows.
-        self.times = list(record.snapshots.times) or [self.end]
-        self.labels = record.snapshots.labels if record.snapshots.times else ()
-        self.names = self.compartments + self.labels
+        self.labels = record.snapshots.labels
+        self.names = record.snapshots.names
+        self.times = record.snapshots.times
+        self.end = self.times[-1]
 
-    def field(self, index: int | None, name: str) -> Array:
-        """A compartment's density or a label's cumulative flow in one snapshot; with None, in the last state."""
-        if index is None or not self.record.snapshots.times:
-            return np.array(self.record.state[name].dat.data_ro)
+    def field(self, index: int, name: str) -> Array:
+        """A compartment's density or a label's cumulative flow in one snapshot."""
         return self.record.snapshots.field(index, name)
+
+    @cached_property
+    def first_people(self) -> Array:
+        """The density of people at the start."""
+        return self.people(0)
 
     def people(self, index: int) -> Array:
         """The density of all people."""
         fields = (self.field(index, name) for name in self.record.people or self.compartments)
-        return sum(fields, np.zeros(1))
+        with np.errstate(invalid="ignore"):  # a run that records violations may blow up
+            return sum(fields, np.zeros(1))
 
     def share(self, index: int, name: str) -> Array:
         """A compartment over the people of that time, or a flow over the first people. NaN on empty land."""
-        people = self.people(index if name in self.compartments else 0)
+        people = self.people(index) if name in self.compartments else self.first_people
         return np.divide(self.field(index, name), people, out=np.full(len(people), np.nan), where=people > 0)
 
     def values(self, index: int, name: str, per_capita: bool) -> Array:
@@ -55,10 +59,6 @@ class History:
             likely = [each for word in _INFECTIOUS for each in self.compartments if each.casefold() == word]
             return (likely or self.compartments[1:] or self.compartments)[0]
         if name not in self.names:
-            if name in self.record.snapshots.labels:
-                raise InputError(
-                    f"The run kept no snapshots, so it has no map of {name!r}. Solve with snapshots=."
-                )
             raise unknown_name("compartment or label", name, self.names)
         return name
 
@@ -103,5 +103,5 @@ class History:
         return highest, np.where(highest > 0, when, np.nan)
 
     def attack_rate(self, label: str = NEW_CASES) -> Array:
-        """The flow up to the last snapshot, over the people of the first."""
+        """The whole flow, over the people at the start."""
         return self.share(len(self.times) - 1, self.known(label))

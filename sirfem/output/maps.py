@@ -84,7 +84,8 @@ def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     found = [("Arrival", when, arrival), ("Peak", scale_for(run, infectious, False, highest(peak)), peak)]
     if cases == NEW_CASES:
         rate = run.attack_rate()
-        scale = Scale("Cases as a share of the people", 0, max(highest(rate), 1e-290), tick=per_cent)
+        most = max(highest(rate), min(1.25 * highest(rate), 1.0)) or 1.0
+        scale = Scale("Cases as a share of the people", 0, most, tick=per_cent, colours="RdPu")
         found.append(("Attack rate", scale, rate))
     return found
 

@@ -78,7 +78,8 @@ def _table(headings: Sequence[str], rows: Sequence[Sequence[_Cell]], kind: str =
     ]
     head = "".join(f"<th{style}>{escape(text)}</th>" for text, style in zip(headings, numeric, strict=True))
     body = "\n".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
-    return f'<div class="scroll"><table class="{kind}"><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>'
+    table = f'<table class="{kind}"><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table>'
+    return f'<div class="scroll">{table}</div>'
 
 
 def _verdict(history: History) -> str:

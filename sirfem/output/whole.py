@@ -25,14 +25,9 @@ class WholeRun(History):
         self.dimension = gathering.space.dimension
         self._gathering = gathering
 
-    def field(self, index: int | None, name: str) -> Array:
+    def field(self, index: int, name: str) -> Array:
         request = self._gathering.space.comm.bcast((index, name))
         return self._gathering.gather(super().field(*request))
-
-    @cached_property
-    def first_people(self) -> Array:
-        """The density of people at the first time."""
-        return self.people(0)
 
     @cached_property
     def boundary(self) -> Array:

@@ -80,7 +80,7 @@ class Partitioned:
 
         Along the area's border a vertex has the share of its surroundings that is inside.
 
-        :param area: polygons, as for :meth:`districts`; or, with a `radius` in km, a place's name or (lon, lat).
+        :param area: polygons, as for :meth:`districts`; or, with a `radius` in km, a name or (lon, lat).
         """
 
         def shares(land: Land) -> Array:

@@ -20,6 +20,7 @@ def load_of_raster(land: Land, raster: Raster, is_density: bool, margin: float) 
     region = land.outline.buffer(margin) if margin else land.outline
     shapely.prepare(region)
     load = np.zeros(len(land.mass))
+    beyond = np.zeros(3)  # outside the region: people, pixels with a value, and all pixels
     for tile in raster.tiles(land, margin):
         corners = tile.block_corners()
         if is_density:
@@ -27,7 +28,10 @@ def load_of_raster(land: Land, raster: Raster, is_density: bool, margin: float) 
             people = np.nan_to_num(tile.values) * tile.per_pixel(pixel_areas)
         else:
             people = np.nan_to_num(tile.values) / tile.split**2
-        people *= _pixel_shares(region, tile, corners)
+        shares = _pixel_shares(region, tile, corners)
+        parts = (people, np.isfinite(tile.values), 1.0)
+        beyond += [np.sum(part * (1 - shares)) for part in parts]
+        people *= shares
         if people.min() < 0:
             raise InputError(
                 f"{raster.path} has the value {tile.values.flat[people.argmin()]:g} on the land, and people "
@@ -40,6 +44,12 @@ def load_of_raster(land: Land, raster: Raster, is_density: bool, margin: float) 
         )
     if not load.any():
         raise InputError(f"{raster.path} has nobody on the land. Check the file, and the CRS of both.")
+    # The marks of a raster that was cut to this very land, along a finer coast.
+    if not margin and beyond[1] < 0.1 * beyond[2] and 0.005 < beyond[0] / load.sum() < 0.1:
+        land.warnings.append(
+            f"{beyond[0]:,.0f} people in {raster.path} live just outside the outline and are left out. "
+            "To count those within 5 km of it, pass margin=5."
+        )
     return load
 
 
@@ -63,7 +73,7 @@ def _shares_inside(region: Any, corners: Array) -> Array:
     bounds = (*points.min(axis=0), *points.max(axis=0))
     if region.contains(shapely.box(*bounds)):
         return np.ones(len(corners))
-    halves = (4 * np.arange(len(corners))[:, None, None] + [[0, 1, 2], [0, 2, 3]]).reshape(-1, 3)
+    halves = np.arange(len(points)).reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
     hats = Overlay(WholeMesh(points, halves)).hats_over([shapely.clip_by_rect(region, *bounds)])
     return np.asarray(hats.toarray().reshape(-1, 4).sum(axis=1) / signed_areas(corners))
 
@@ -95,5 +105,5 @@ def _report_left_out(land: Land, kept: float, counted: float, title: str) -> Non
         raise InputError(f"{title} has nobody on the land. Check the counts, the coordinates and the CRS.")
     if kept < 0.999 * counted:
         land.warnings.append(
-            f"{counted - kept:,.0f} of the {counted:,.0f} people in {title} live outside the land and are left out."
+            f"{counted - kept:,.0f} of the {counted:,.0f} people in {title} are off the land, and left out."
         )

@@ -50,7 +50,8 @@ def read_dates(texts: Sequence[str], title: str, date_format: str | None = None)
             options = {day for each, day in by_format.items() if each[:2] in proved}
         if len(options) != 1:
             raise InputError(
-                f"{text!r} in {title} may have the day or the month first. Say which, as in date_format='%d/%m/%Y'."
+                f"{text!r} in {title} may have the day or the month first. "
+                "Say which, as in date_format='%d/%m/%Y'."
             )
         dates[text] = options.pop()
     return [dates[text] for text in texts]

@@ -58,13 +58,13 @@ class Districts:
         return pd.Series(totals, index=pd.Index(self.names, name="district"))
 
     def indicator(self, *names: str) -> firedrake.Function:
-        """A Function that is 1 in the named districts and 0 outside, and between the two along their border."""
+        """A Function that is 1 in the named districts, 0 outside, and in between along their border."""
         chosen = np.zeros(len(self))
         chosen[self._find_all(list(names), "the call", None)] = 1
         return self._space.function(np.minimum(self._shares @ chosen, 1), "indicator")
 
     def field(self, values: Mapping[str, float], *, default: float = 0.0) -> firedrake.Function:
-        """A Function with a value for each named district, such as a vaccination rate, and `default` elsewhere."""
+        """A Function with a value for each named district, such as a rate, and `default` elsewhere."""
         default = finite_number("default", default)
         given, chosen = np.zeros((2, len(self)))
         pairs = list(values.items())
@@ -85,7 +85,7 @@ class Districts:
         date_format: str | None = None,
         decimal: str | None = None,
     ) -> "pd.DataFrame":
-        """Reported counts, as a DataFrame with a row for each date and a column for each district in the table.
+        """Reported counts, with a row for each date and a column for each district in the table.
 
         The table has a row for each district and a column for each date, or the other way round, or a row
         for each count. A blank cell gives NaN.
@@ -128,17 +128,16 @@ class Districts:
             if len(found) == 1:
                 positions[name] = found[0]
             elif found:
-                problems.append(
-                    f"{shown(str(target))!r} may be {' or '.join(repr(self.names[i]) for i in found)}."
-                )
+                candidates = " or ".join(repr(self.names[i]) for i in found)
+                problems.append(f"{shown(str(target))!r} may be {candidates}.")
             else:
                 problems.append(f"{shown(str(target))!r} is unknown.{self._index.suggestion(str(target))}")
         if problems:
             more = [f"… and {len(problems) - 30} more."] if len(problems) > 30 else []
             listed = "\n  ".join(["", *problems[:30], *more])
             raise InputError(
-                f"Some names in {title} fit no single district:{listed}\nCorrect them. For a table you can pass "
-                "aliases={'its name': 'the district'}, with None for rows to leave out."
+                f"Some names in {title} fit no single district:{listed}\nCorrect them. "
+                "For a table you can pass aliases={'its name': 'the district'}, or None to leave a name out."
             )
         return [positions[name] for name in names]
 

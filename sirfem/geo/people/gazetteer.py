@@ -69,7 +69,7 @@ def without_doubles(places: Places) -> Places:
     """The inhabited places, less the boroughs of cities, whose people the city's entry counts too.
 
     The data do not say which entry is a borough, so those within a city's radius are taken for its
-    boroughs, nearest first. Some cities are listed in two tiers, so they may add up to twice its people.
+    boroughs, nearest first. Some cities are listed in several tiers, so they may add up to 2¼ times its people.
     """
     places = places[places["population"] > 0]
     places = places[np.argsort(-places["population"], kind="stable")]
@@ -85,7 +85,7 @@ def without_doubles(places: Places) -> Places:
             )
             near = near[(near > city) & kept[near]]
             near = near[np.argsort(np.linalg.norm(points[near] - points[city], axis=1), kind="stable")]
-            kept[near[np.cumsum(people[near]) <= 2 * people[city]]] = False
+            kept[near[np.cumsum(people[near]) <= 2.25 * people[city]]] = False
     return places[kept]
 
 

@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Land:
-    """Arrays run over all vertices. A *load* is the number of people at each; over `mass`, it is a density."""
+    """Arrays run over all vertices. A *load* is the people at each: a density times `mass`."""
 
     def __init__(
         self, mesh: WholeMesh, mass: Array, outline: Any, crs: Any, describe: Callable[..., str]

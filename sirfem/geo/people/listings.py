@@ -81,7 +81,7 @@ class Listing:
         located = wanted & ~np.isnan(given).any(axis=1)
         points[located] = land.projection(crs)(given[located])
         for row in np.flatnonzero(located)[~atlas.on_land(points[located])] if on_land else ():
-            raise InputError(f"{table.at(row)}: {atlas.why_not_on_land(given[row], crs)}")
+            raise InputError(f"{table.at(int(row))}: {atlas.why_not_on_land(given[row], crs)}")
         unlocated = np.flatnonzero(wanted & ~located)
         if unlocated.size and located.any() and self.place is None and table.find(_PLACE_HEADINGS) is None:
             raise InputError(f"{table.at(unlocated[0])} has no coordinates. Fill them in, or remove the row.")

@@ -188,7 +188,9 @@ class Inhabited(Partitioned):
             return space.function(districts._spread(counts, np.ones(space.size)), "cases")
         for name, cases, residents in zip(districts.names, counts, districts._integrate(people), strict=True):
             if cases > residents:
-                raise InputError(f"{cases:,.6g} cases are more than the {residents:,.6g} people in {name!r}.")
+                raise InputError(
+                    f"{cases:,.10g} cases are more than the {residents:,.10g} people in {name!r}."
+                )
         return space.function(districts._spread(counts, people), "cases")
 
     @cached_property

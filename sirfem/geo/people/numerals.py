@@ -35,7 +35,7 @@ def number(text: str, decimal: str) -> float | None:
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some cells prove: 1,5 and 1.000.000 prove the comma, and 1,500 proves nothing."""
+    """The decimal marks that cells prove: 1,5 and 1.000.000 prove the comma, and 1,500 proves nothing."""
     proved = set()
     for text in texts:
         if "." in text or "," in text:

@@ -85,7 +85,8 @@ class Atlas:
                 for i in found[:12]
             )
             raise InputError(
-                f"{len(found)} places on this map are called {shown(name)!r}: {candidates}. Give the (lon, lat) of one."
+                f"{len(found)} places on this map are called {shown(name)!r}: {candidates}. "
+                "Give the (lon, lat) of one."
             )
         return np.asarray(points[found[0]])
 

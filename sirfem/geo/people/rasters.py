@@ -30,7 +30,7 @@ _LONGEST_PIXEL = 20.0
 
 @dataclass(frozen=True)
 class Tile:
-    """A rectangle of pixels, grouped in square blocks that are still well below the size of the mesh's cells."""
+    """A rectangle of pixels, grouped in square blocks that are still much smaller than the mesh's cells."""
 
     values: Array
     """NaN where there is no value."""
@@ -38,7 +38,7 @@ class Tile:
     """Each of the file's pixels has become this many along each side."""
     step: int
     """The pixels along each side of a block."""
-    place: Callable[[Array, Array], Array]
+    place: Callable[..., Array]
     """From rows and columns to the mesh's coordinates."""
 
     def block_sums(self, values: Array) -> Array:
@@ -91,7 +91,7 @@ class Raster:
             project = land.projection(crs)
 
             def place(rows: Array, columns: Array) -> Array:
-                return project(np.stack(file.transform * (columns, rows), axis=-1))
+                return project(np.stack(_apply(file.transform, columns, rows), axis=-1))
 
             finest = np.sqrt(np.quantile(land.mass, 0.02))
             for rows, columns in self._windows(file, crs, land, margin):
@@ -122,9 +122,7 @@ class Raster:
                 yield file
         except rasterio.errors.RasterioError as error:
             reason = str(error.__cause__ or error).rstrip(".")
-            raise InputError(
-                f"Cannot read {self.path} as a raster: {reason}. Is it a whole GeoTIFF?"
-            ) from error
+            raise InputError(f"Cannot read {self.path}: {reason}. Is it a whole GeoTIFF?") from error
 
     def _band(self, file: Any) -> int:
         band = 1 if self.band is None and file.count == 1 else self.band
@@ -151,7 +149,7 @@ class Raster:
         windows: list[tuple[range, range]] = []
         for turn in (-360, 0, 360) if in_degrees else (0,):
             corners = np.array([west, east, east, west]) + turn, np.array([south, south, north, north])
-            x, y = ~file.transform * corners
+            x, y = _apply(~file.transform, *corners)
             rows, columns = _covering(y, file.height), _covering(x, file.width)
             if rows and columns:
                 windows.append((rows, columns))
@@ -180,6 +178,10 @@ class Raster:
         return np.where(missing | ~np.isfinite(values), np.nan, values)
 
 
+def _apply(affine: Any, x: Array, y: Array) -> tuple[Array, Array]:
+    return affine.a * x + affine.b * y + affine.c, affine.d * x + affine.e * y + affine.f
+
+
 def _covering(positions: Array, length: int) -> range:
     slack = 1e-3 * np.ptp(positions)
     return range(max(0, math.floor(positions.min() - slack)), min(length, math.ceil(positions.max() + slack)))
@@ -201,7 +203,7 @@ def _pixel_size(place: Callable[[Array, Array], Array], rows: range, columns: ra
 
 
 def _comes_near(place: Callable[[Array, Array], Array], window: Any, land: Land, margin: float) -> bool:
-    points = place(*np.meshgrid(*(np.linspace(*span, 5) for span in window))).reshape(-1, 2)
+    points = place(*np.meshgrid(*(np.linspace(start, stop, 5) for start, stop in window))).reshape(-1, 2)
     finite = points[np.isfinite(points).all(axis=1)]
     if len(finite) < len(points):
         return True

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sirfem.base.errors import InputError
+from sirfem.base.gathering import Indices
 from sirfem.base.space import Array
 from sirfem.geo.people.land import Land
 
@@ -18,7 +19,7 @@ def load_of_cases(
     """Exactly `counts` cases round the points, and at no vertex more than its load of `people`."""
     if people is not None and counts.sum() > people.sum():
         raise InputError(
-            f"{counts.sum():,.6g} cases are more than the {people.sum():,.6g} people on this map."
+            f"{counts.sum():,.10g} cases are more than the {people.sum():,.10g} people on this map."
         )
     if radius is None:
         radius = min(0.05 * np.sqrt(land.mass.sum()), _RADIUS if land.crs is not None else np.inf)
@@ -38,7 +39,7 @@ def load_of_cases(
 
 def _shares(
     land: Land, point: Array, count: float, healthy: Array, reach: float, most: float
-) -> tuple[Array, Array]:
+) -> tuple[Indices, Array]:
     """The vertices that get cases, and the share of each one's people: a bump that widens until it fits."""
     while True:
         near = np.array(land.overlay.vertices.query_ball_point(point, reach, return_sorted=True))

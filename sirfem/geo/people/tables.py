@@ -164,8 +164,8 @@ def read_table(
                 f"Line {line} of {path.name} has more cells than there are headings. "
                 f"Put quotes round a cell that holds {separator!r}."
             )
-    cells = [(cells + [""] * width)[:width] for _, cells in body]
-    return Table(path.name, header[:width], cells, [f"Line {line}" for line, _ in body], decimal, separator)
+    padded = [(cells + [""] * width)[:width] for _, cells in body]
+    return Table(path.name, header[:width], padded, [f"Line {line}" for line, _ in body], decimal, separator)
 
 
 def from_columns(columns: Any, title: str, *, decimal: str | None = None, row: str = "Row") -> Table:
@@ -245,9 +245,13 @@ def _separator(text: str) -> str:
 def _header_position(rows: list[_Row], expected: set[str]) -> int:
     filled = [sum(map(bool, cells)) for _, cells in rows[:100]]
     fullest = max(filled, default=0)
-    for position, count in enumerate(filled):
-        if 2 * count > fullest and any(folded(shown(cell)) in expected for cell in rows[position][1]):
-            return position
+    likely = [
+        position
+        for position, count in enumerate(filled)
+        if 2 * count > fullest and any(folded(shown(cell)) in expected for cell in rows[position][1])
+    ]
+    if likely:
+        return max(likely, key=filled.__getitem__)
     # The first heading is blank above a column of row numbers.
     return next((i for i, count in enumerate(filled) if count + (not rows[i][1][0]) >= fullest), 0)
 

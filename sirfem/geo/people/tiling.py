@@ -121,11 +121,14 @@ def _tile_the_land(land: Land, polygons: Geometries) -> bool:
     widest = min(0.02 * np.sqrt(land.outline.area), _WIDEST_SLIVER if land.crs is not None else np.inf)
     gaps = gaps[shapely.area(gaps) > np.pi * (widest / 50) ** 2]
     radii = shapely.length(shapely.maximum_inscribed_circle(gaps, widest / 100))
-    on_coast = np.zeros(len(gaps), dtype=bool)
-    on_coast[land.coast.query(gaps, "dwithin", widest / 1000)[0]] = True
-    # An inland gap that is round is a town that was left out, however small.
-    slender = shapely.area(gaps) > 10 * np.pi * radii**2
-    return bool(((radii < widest / 20) | ((radii < widest) & (on_coast | slender))).all())
+    if (radii >= widest).any():
+        return False
+    # A round gap may be a town that was left out. But maps that differ overlap about as much as they part.
+    rounded = gaps[(radii > widest / 20) & (shapely.area(gaps) < 10 * np.pi * radii**2)]
+    on_coast = np.isin(np.arange(len(rounded)), land.coast.query(rounded, "dwithin", widest / 1000)[0])
+    overhang = shapely.difference(union, land.outline).area
+    areas = shapely.area(rounded)
+    return bool(areas[~on_coast].sum() <= 2 * max(doubled, 0) and areas[on_coast].sum() <= 2 * overhang)
 
 
 def _one_lies_in_another(polygons: Geometries) -> bool:

@@ -1,0 +1,85 @@
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from sirfem.run.report import Violation
+
+MARKUP = "</script><img src=x onerror=document.title='broken'>"
+
+# It stands in for the user, from a page of its own that shows the report in a frame.
+VISITOR = """<iframe src="report.html" width="1100" height="900"></iframe><pre></pre><script>
+onload = () => {
+  const page = frames[0].document, get = (id) => page.getElementById(id), seen = {views: []};
+  const set = (id, key, value, event) => { get(id)[key] = value; get(id).dispatchEvent(new Event(event)); };
+  const look = () => seen.views.push([get("when").textContent, get("frame").src]);
+  const names = () => [...page.querySelectorAll(".sortable td:first-child")].map((cell) => cell.textContent);
+  seen.broken = [...page.images].filter((image) => !image.naturalWidth).length;
+  set("time", "value", 1, "input"); look();
+  set("time", "value", 2, "input"); look();
+  set("layer", "selectedIndex", 2, "change"); look();
+  seen.names = [names()];
+  page.querySelectorAll(".sortable th")[2].click();
+  page.querySelectorAll(".sortable th")[2].click();
+  seen.names.push(names());
+  get("play").click();
+  setTimeout(() => {
+    get("play").click(); look();
+    Object.assign(seen, {title: page.title, text: page.body.innerText});
+    document.querySelector("pre").textContent = JSON.stringify(seen);
+  }, 2000);
+};
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def folder(wave, land, halves, tmp_path_factory):
+    violation = Violation("non-negativity", MARKUP, 3.0, MARKUP, -0.25, 1.0, None)
+    report = {"violations": [violation], "violation_count": 1, "stopped": MARKUP, "checks": [MARKUP]}
+    result = wave(land.mesh, ("S", MARKUP, "R"), [0, 20, 40, 60], **report)
+    return result.save(tmp_path_factory.mktemp("page"), districts=halves, settings={MARKUP: {"a": MARKUP}})
+
+
+def test_the_page_needs_no_other_file(folder):
+    page = (folder / "report.html").read_text()
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    assert "<img src=x" not in page
+    assert {path.name for path in folder.glob("*.png")} == {"curves.png", "maps.png", "summary.png"}
+
+
+def test_the_page_works_in_a_browser(folder, halves, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None:
+        pytest.skip("chromium is not on PATH; on Debian, apt-get install chromium")
+    (folder / "visitor.html").write_text(VISITOR)
+    offline = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+    ]
+    options = ["--headless", "--no-sandbox", "--disable-gpu", "--allow-file-access-from-files", *offline]
+    command = [browser, *options, f"--user-data-dir={tmp_path}", "--virtual-time-budget=5000", "--dump-dom"]
+    dom = subprocess.run(
+        [*command, (folder / "visitor.html").as_uri()], capture_output=True, timeout=120, check=True
+    )
+    seen = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom.stdout.decode(), re.DOTALL)[1]))
+    times, frames = zip(*seen["views"], strict=True)
+    assert times == ("Day 20", "Day 40", "Day 40", "Day 60")
+    assert len(set(frames)) == 4
+    assert seen["broken"] == 0
+    assert seen["title"] == "Simulated epidemic: Day 0 to Day 60"
+    assert seen["names"] == [list(halves.names), list(halves.names)[::-1]]
+    assert f"The run stopped early: {MARKUP}" in seen["text"]
+    assert "-0.25" in seen["text"]
+
+
+def test_a_run_that_blew_up_on_a_line_is_still_saved(wave, small, tmp_path):
+    result = wave(small.mesh, times=[0, 35], minimum=np.nan)
+    result.snapshots.append(70.0, np.resize([np.nan, np.inf, -np.inf, -1, 1e300], (4, 9)))
+    result.totals.loc[70.0], result.cumulative.loc[70.0] = [np.nan, np.inf, -np.inf], np.nan
+    page = (result.save(tmp_path) / "report.html").read_text()
+    assert 'type="range"' in page
