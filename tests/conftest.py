@@ -30,3 +30,20 @@ def shared_path(tmp_path):
     """One temporary folder that all ranks agree on."""
     yield MPI.COMM_WORLD.bcast(tmp_path)
     MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture
+def petsc_options():
+    """Sets PETSc options under sirfem's prefix for one test."""
+    from firedrake.petsc import PETSc
+
+    options, keys = PETSc.Options("sirfem_"), []
+
+    def set_options(**values):
+        for key, value in values.items():
+            options[key] = value
+            keys.append(key)
+
+    yield set_options
+    for key in keys:
+        del options[key]

@@ -11,6 +11,7 @@ from sirfem.schemes.scheme import Stepper
 from sirfem.system.sweep import UNDERFLOW
 
 _E_FOLDINGS = 5.0  # errors made while an outbreak grows add up, to a shift of its curves
+_STIFF = 100.0
 _NEGLIGIBLE = 1e-4  # of the smallest compartment that the run starts with
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 4.0
 
@@ -33,18 +34,21 @@ class Controller:
     def error_ratio(self, stepper: Stepper, dt: float, u: Array, out: Array, error: Array) -> float:
         """The estimated error over the allowed one."""
         space, count = stepper.system.space, len(stepper.system.layout.names)
-        fields = (u[:count], out[:count], np.abs(out[:count] - u[:count]), np.abs(error[:count]))
-        norms = np.array([each @ space.mass for each in fields])
+        fields = (u[:count], out[:count], np.abs(out - u), np.abs(error[:count]))
+        norms = np.concatenate([each @ space.mass for each in fields])
         space.comm.Allreduce(MPI.IN_PLACE, norms)
-        before, after, changes, errors = np.abs(norms)
+        before, after, changes, tallied, errors = np.split(np.abs(norms), [count, 2 * count, 3 * count, -count])
         if not self.floor and before.any():
             self.floor = _NEGLIGIBLE * float(before[before > 0].min())
         sizes = np.maximum(before, after) + (self.floor or after.max()) + UNDERFLOW
         # The last summand lets a step pass over a jump in a rate, where the error is as large as the change.
         activity = float((changes / sizes).max()) + dt / self.span + 1e-6
+        # A compartment that turns over far faster than anything changes forgets its errors.
+        turnover = stepper.system.layout.outflows @ tallied / sizes
+        forgetting = np.clip(0.5 * (turnover - _STIFF * activity), 0.0, 1.0)
         # An embedded estimate is that of a result less accurate than the one that is kept.
         share = 1.0 if stepper.error_order < stepper.scheme.order else 1 / _E_FOLDINGS
-        ratio = float((errors / sizes).max()) / (0.5 * share * self.tolerance * activity)
+        ratio = float((errors / sizes / (activity + forgetting)).max()) / (0.5 * share * self.tolerance)
         return ratio if math.isfinite(ratio) else math.inf
 
     def learn(self, stepper: Stepper, dt: float, ratio: float) -> None:

@@ -1,5 +1,6 @@
 """Watching a run: the user's callback, and the progress bar."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -71,18 +72,17 @@ def calling_back(run: Run, callback: Callable[[Step], object]) -> Iterator[Monit
 @contextmanager
 def showing_progress(run: Run, *, enabled: bool | None) -> Iterator[Monitor]:
     """A monitor that draws a bar on rank 0; by default only on a terminal, and after the first second."""
+    if run.system.space.comm.rank or not (sys.stderr.isatty() if enabled is None else enabled):
+        yield lambda run: None
+        return
     from tqdm import tqdm
 
     start, end = run.settings.start, run.settings.end
-    hidden = True if run.system.space.comm.rank else None if enabled is None else not enabled
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(
-        total=end - start, initial=run.t - start, disable=hidden, bar_format=layout, delay=0 if enabled else 1
-    ) as bar:
+    with tqdm(total=end - start, initial=run.t - start, bar_format=layout, delay=0 if enabled else 1) as bar:
 
         def monitor(run: Run) -> None:
-            if not bar.disable:
-                bar.set_description_str(f"t = {run.t:.4g}", refresh=False)
-                bar.update(run.t - start - bar.n)
+            bar.set_description_str(f"t = {run.t:.4g}", refresh=False)
+            bar.update(run.t - start - bar.n)
 
         yield monitor

@@ -73,7 +73,6 @@ class _Remembering(Stepper):
         self._dt = 0.0
         self._states: list[Array] = []
         self._piece = system.new_state()
-        self._second_order = SSPRK22._stepper(system, "auto")
         self._reference = SSPRK104._stepper(system, "auto")
 
     @property
@@ -109,7 +108,7 @@ class _General(_Remembering):
         of_pieces = scheme._beta * self._radius
         weights = np.column_stack([scheme._alpha - self._keep * of_pieces, of_pieces]).ravel()
         self._weights = np.where(abs(weights) < 1e-15, 0.0, weights)
-        self._starter = self._second_order if scheme.order <= 2 else self._reference
+        self._starter = SSPRK22._stepper(system, "auto") if scheme.order <= 2 else self._reference
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
         self.system.stage(t, dt / self._radius, u, self._piece, keep=self._keep)
@@ -135,15 +134,6 @@ class _ExtrapolatedBDF2(_Remembering):
         combine(
             out, [(1 - 2 / 3, states[0]), (2 / 3, self._piece)] if states else [(0.5, u), (0.5, self._piece)]
         )
-
-    def step_with_error(self, t: float, dt: float, u: Array, out: Array, error: Array) -> None:
-        if self._usable(dt):
-            super().step_with_error(t, dt, u, out, error)
-            return
-        # The one Euler step of the start must not set the length of the second-order steps after it.
-        self._second_order.step_with_error(t, dt, u, out, error)
-        error *= 8  # from two half steps to a whole one, with this scheme's larger error constant
-        self.step(t, dt, u, out)
 
     def earlier_states(self) -> Sequence[Array]:
         return self._states

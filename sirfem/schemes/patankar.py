@@ -61,7 +61,9 @@ class _Patankar(Stepper):
     def _solve(self, u: Array, quadrature: Sequence[tuple[float, _Evaluation]], weight: Array) -> Array:
         """Each flow moves (Σ length·rate·state)·result/weight, and each source adds Σ length·rate."""
         layout, count = self.system.layout, len(self.system.layout.names)
-        known, flows, moves = u.copy(), {}, {}
+        known = u.copy()
+        flows: dict[Flow, Array] = {}
+        moves: dict[Move, Array | float] = {}
         for length, at in quadrature:
             lengths: Sequence[float] | Array = [length] * count
             if at.state is not weight:

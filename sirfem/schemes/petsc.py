@@ -26,9 +26,14 @@ class FromOptions(Scheme):
 
     def __init__(self, ts_type: str) -> None:
         self.name = f"petsc-{ts_type}"
+        self._explicit = ts_type in ("euler", "rk", "ssp", "glee")
 
     def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _FromOptions(self, system)
+        stepper = PetscStepper(self, system) if self._explicit else _Implicit(self, system)
+        stepper.ts.setOptionsPrefix(OPTIONS_PREFIX)
+        if self._explicit:
+            stepper.set_slope(system)
+        return stepper
 
 
 def scheme_from_options() -> Scheme | None:
@@ -125,19 +130,17 @@ class PetscStepper(Stepper):
         self._configured = True
 
 
-class _FromOptions(PetscStepper):
+class _Implicit(PetscStepper):
     """The whole right-hand side, with its exact Jacobian, preconditioned by all but the kernels."""
 
     def __init__(self, scheme: Scheme, system: System) -> None:
         super().__init__(scheme, system)
-        self.ts.setOptionsPrefix(OPTIONS_PREFIX)
-        self._shift = 0.0
+        self._shift, self._factor = 0.0, 1.0
         self._jacobian: Jacobian | None = None
         self._sparse = BlockMatrix(system.space, system.layout.shape[0])
         self._sparse.fill(self._diagonal())
         sizes = (self.solution.getSizes(),) * 2
-        exact = PETSc.Mat().createPython(sizes, self.context(mult=self._multiply), comm=system.space.comm)
-        # Explicit types take G − F(t, u, 0) as their slope, so the implicit form serves every type.
+        exact = PETSc.Mat().createPython(sizes, self.context(mult=self._multiply, scale=self._scale), comm=system.space.comm)
         self.ts.setIFunction(self.guarded(self._residual), self.solution.duplicate())
         self.ts.setIJacobian(self.guarded(self._linearise), exact, self._sparse.mat)
         self.ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
@@ -146,17 +149,12 @@ class _FromOptions(PetscStepper):
         newton.getKSP().setTolerances(rtol=1e-13)
         use_exact_factors(newton.getKSP().getPC(), system.space.comm)
 
-    def _configure(self) -> None:
-        super()._configure()
-        if self.ts.getType() in ("euler", "rk", "ssp", "glee"):
-            self.set_slope(self.system)
-
     def _residual(self, ts: Any, t: float, u: Any, rate: Any, out: Any) -> None:
         self.system.slope(t, self.read(u), self.write(out))
         out.aypx(-1.0, rate)
 
     def _linearise(self, ts: Any, t: float, u: Any, rate: Any, shift: float, exact: Any, sparse: Any) -> None:
-        self._shift, self._jacobian = shift, self._jacobian or Jacobian(self.system)
+        self._shift, self._factor, self._jacobian = shift, 1.0, self._jacobian or Jacobian(self.system)
         self._jacobian.update(t, self.read(u))
         self._sparse.fill(
             self._diagonal() + [each._replace(left=-each.left) for each in self._jacobian.blocks()]
@@ -169,4 +167,7 @@ class _FromOptions(PetscStepper):
     def _multiply(self, matrix: Any, direction: Any, out: Any) -> None:
         assert self._jacobian is not None
         self._jacobian.apply(self.read(direction), self.write(out))
-        out.axpby(self._shift, -1.0, direction)
+        out.axpby(self._factor * self._shift, -self._factor, direction)
+
+    def _scale(self, matrix: Any, factor: float) -> None:
+        self._factor *= factor

@@ -73,7 +73,7 @@ class Stepper(ABC):
         """What the scheme remembers: the step that it holds for, and some states."""
         return 0.0, []
 
-    @history.setter
+    @history.setter  # noqa: B027
     def history(self, remembered: tuple[float, list[Array]]) -> None:
         pass
 

@@ -51,6 +51,7 @@ class ImplicitSolver:
         """Each flow and move comes with its rate times the step."""
         layout, count = self._layout, len(self._layout.names)
         problem = _Problem([0.0] * count, {}, {})
+        share: Any
         for flow, share in flows.items():
             source = layout.row(str(flow.source))
             if flow.target is None:

@@ -57,6 +57,7 @@ class Ingredients:
         self.products: dict[Formula, Product] = {}
         self.transports: dict[tuple[Any, ...], Transport] = {}
         self.kernels = list(model._operators)
+        self._versions: list[int] = []
         self._flows = [term for term in model._terms if isinstance(term, Flow)]
         self.free = np.ones(self.space.size)
         """0 at the vertices that are held at zero, else 1."""
@@ -78,7 +79,7 @@ class Ingredients:
         self.arrays |= {symbol: np.zeros(self.space.size) for symbol in self._fields}
         self.addresses = pointers(list(self.arrays.values()))
         self.constants = np.zeros(len(self.algebra.constants))
-        operators = [*(kernel._product for kernel in self.kernels), *self.transports.values()]
+        operators: list[Any] = [*(kernel._product for kernel in self.kernels), *self.transports.values()]
         self.operators_vary = any(each.reads(time) for each in operators)
 
         self.window = (-math.inf, math.inf)
@@ -95,7 +96,6 @@ class Ingredients:
         self.window, self.least_rate[0] = (-math.inf, math.inf), 0.0
         self.settled.clear()
         time.assign(start)
-        self._outdate_migrations()
         self.refresh()
 
     def refresh(self) -> None:
@@ -139,16 +139,14 @@ class Ingredients:
         return [kernel._product.summary() for kernel in self.kernels] + diffusions
 
     def _refresh_operators(self) -> None:
-        if sum(kernel._product.refresh() for kernel in self.kernels):
+        for kernel in self.kernels:
+            kernel._product.refresh()
+        versions = [kernel._product.version for kernel in self.kernels]
+        if versions != self._versions:
+            self._versions = versions
             self.settled.clear()
-            self._outdate_migrations()
         for transport in self.transports.values():
             transport.refresh()
-
-    def _outdate_migrations(self) -> None:
-        for transport in self.transports.values():
-            if isinstance(transport, Migration):
-                transport.kernel_changed()
 
     def _symbol(self, values: Array) -> Formula:
         for symbol, known in self.arrays.items():

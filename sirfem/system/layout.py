@@ -41,6 +41,12 @@ class Layout:
         self.tallies = list(dict.fromkeys(tally_of.values()))
         self.tally_row = {term: len(self.names) + self.tallies.index(each) for term, each in tally_of.items()}
         self.labels = tuple(dict.fromkeys(tally.label for tally in self.tallies))
+        self.outflows = np.zeros((len(self.names), len(self.tallies)))
+        """1 where a tally counts nothing but what left that compartment."""
+        for column, tally in enumerate(self.tallies):
+            first, *others = {ends[term][0] for term in ends if tally_of[term] == tally}
+            if first is not None and not others:
+                self.outflows[self.row(first), column] = 1.0
         self.shape = (len(self.names) + len(self.tallies), model._space.size)
 
         self.moving = {self.row(movement.compartment) for movement in movements}

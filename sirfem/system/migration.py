@@ -24,6 +24,7 @@ class Migration(Transport):
     ) -> None:
         super().__init__(space, rate, census, free, title)
         self._product = operator._product
+        self._built_for = self._product.version
         if not self._product.linear:
             raise InputError(
                 f"{title.capitalize()} needs a linear operator to conserve people. Use another method."
@@ -32,9 +33,11 @@ class Migration(Transport):
     def reads(self, constant: Expression) -> bool:
         return super().reads(constant) or self._product.reads(constant)
 
-    def kernel_changed(self) -> None:
-        """Rebuild at the next refresh."""
-        self._watch.forget()
+    def refresh(self) -> None:
+        if self._built_for != self._product.version:
+            self._built_for = self._product.version
+            self._watch.forget()
+        super().refresh()
 
     def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
         self._spread([self._push * source for source in sources] if self._weighted else sources, targets)

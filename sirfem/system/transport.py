@@ -29,10 +29,10 @@ class Transport(ABC):
     def reads(self, constant: Expression) -> bool:
         return self._watch.reads(constant)
 
-    def refresh(self) -> bool:
-        """Rebuild if an ingredient has changed, and tell whether one had."""
+    def refresh(self) -> None:
+        """Rebuild if an ingredient has changed."""
         if not self._watch.changed():
-            return False
+            return
         try:
             rate = self.space.sample_non_negative(self._rate, f"The rate of {self._title}")
             census = self._census
@@ -43,7 +43,6 @@ class Transport(ABC):
             self._watch.forget()
             raise
         self.version += 1
-        return True
 
     @abstractmethod
     def _build(self, rate: Array, census: Array | None) -> None:
