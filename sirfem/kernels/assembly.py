@@ -21,26 +21,25 @@ from sirfem.kernels.quadrature import cell_definitions, fineness
 class Rows:
     """A kernel's present values at the owned vertices, with the code that integrates them."""
 
-    def __init__(
-        self, patch: Patch, integrand: Integrand, centres: Array, reach: Array, least_reach: Array
-    ) -> None:
+    def __init__(self, patch: Patch, integrand: Integrand, geometry: list[Array], *, single: bool) -> None:
+        """`geometry` holds the two coordinates of each kernel's centre, its reach, and its least reach."""
         self.code: Library = library(
             patch.comm,
+            f"#define SINGLE {single:d}",
             cell_definitions(patch.vertices.shape[1]),
-            c_source("tree.h"),
+            *map(c_source, ("samples.h", "tree.h")),
             integrand.source,
-            c_source("assembly.c"),
+            *map(c_source, ("assembly.h", "survey.c", "element.c", *([] if single else ["disc.c"]))),
         )
-        self._parameters = [
-            np.ascontiguousarray(each) for each in (*centres, reach, least_reach, *integrand.fields)
-        ]
+        self._parameters = [np.ascontiguousarray(each) for each in (*geometry, *integrand.fields)]
         self._shared = integrand.shared
 
     @staticmethod
-    def plain(patch: Patch, kernel: Kernel) -> "Rows":
+    def plain(patch: Patch, kernel: Kernel, *, single: bool = False) -> "Rows":
         """The kernel as it is defined."""
         reach = np.full(patch.space.size, kernel.radius)
-        return Rows(patch, kernel._integrand(patch.space), patch.points[: len(reach)].T, reach, reach)
+        geometry = [*patch.points[: len(reach)].T, reach, reach]
+        return Rows(patch, kernel._integrand(patch.space), geometry, single=single)
 
     def arguments(self, blocks: Indices) -> tuple[Any, ...]:
         """What a C function needs to evaluate the kernel in these blocks of rows."""
@@ -63,7 +62,7 @@ class _Assembled(BlockMatrix):
     ) -> None:
         self._patch, self._kernel = patch, kernel
         self._near = gather_neighbourhood(patch, kernel.radius, columns)
-        self._plain = Rows.plain(patch, kernel)
+        self._plain = Rows.plain(patch, kernel, single=single)
         cells, rows, size = self._near.cells, self._near.rows, patch.space.size
         self._added, self._coastal = np.empty((3, size)), np.empty(size, dtype=bool)
         last_block = np.zeros(len(cells.points), dtype=np.int32)
@@ -79,7 +78,7 @@ class _Assembled(BlockMatrix):
         self._fill()
 
     def update(self) -> None:
-        self._plain = Rows.plain(self._patch, self._kernel)
+        self._plain = Rows.plain(self._patch, self._kernel, single=self.single)
         self._fill()
 
     def _fill(self) -> None:
@@ -106,7 +105,7 @@ class _Assembled(BlockMatrix):
             *(*cells.search, cells.points, cells.vertices),
             *rows.arguments(self.rows if sums_of is None else sums_of),
             *(self._near.wanted, *np.zeros((2, count), dtype=np.int32), aligned_zeros(count * LANES)),
-            *(self.starts if sums_of is None else None, self.columns, self.values, int(self.single)),
+            *(self.starts if sums_of is None else None, self.columns, self.values),
             *(*arguments, sums),
         )
         return sums
@@ -119,7 +118,7 @@ class ElementMatrix(_Assembled):
 class CorrectedMatrix(_Assembled):
     """Each row is narrowed, and scaled so that its sum stays the true kernel's integral over the land.
 
-    The values are held in single precision, which rounds them far less than the quadrature does.
+    The values are found and held in single precision, whose rounding is far below the quadrature's error.
     """
 
     _kernel: Radial
@@ -130,13 +129,16 @@ class CorrectedMatrix(_Assembled):
     def _fill(self) -> None:
         kernel, dimension = self._kernel, self.space.dimension
         # Inland the integral is 1.
-        coastal = self.rows[self._coastal[self.rows]]
+        coastal = np.flatnonzero(self._coastal)
+        coastal = coastal[self._patch.curve_order(self._patch.points[coastal])]
         finest = fineness(kernel, dimension, kernel._jump)
         targets = self._run("assemble", self._plain, finest, None, sums_of=in_blocks(coastal))
         wind = winds.at_vertices(kernel._wind, self.space)
         narrowed = narrow(kernel, dimension, self._added, wind, self._coastal)
         centres = self._patch.points[: self.space.size].T - narrowed.shift
-        rows = Rows(self._patch, narrowed.integrand, centres, narrowed.reach, narrowed.least_reach)
+        rows = Rows(
+            self._patch, narrowed.integrand, [*centres, narrowed.reach, narrowed.least_reach], single=True
+        )
         # Scaling takes most of the quadrature's error away, the more so the more cells a row has.
         rough = kernel._width(dimension) > 2.7 * self._patch.mesh_size
         self._run("assemble", rows, fineness(kernel, dimension, kernel._jump, rough=rough), targets)

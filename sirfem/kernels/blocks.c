@@ -74,13 +74,16 @@ void count_entries(int64_t blocks, const int32_t *rows, const int64_t *starts, c
   }
 }
 
-/* The same matrix in compressed rows, whose starts are given. */
+/* The same matrix in compressed rows, whose starts are given. A block's places are taken in this `order`. */
 void compress_rows(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
-                   const VALUE *values, const int64_t *row_starts, int32_t *row_columns, double *row_values) {
+                   const VALUE *values, const int64_t *order, const int64_t *row_starts, int32_t *row_columns,
+                   double *row_values) {
   for (int64_t b = 0; b < blocks; b++, rows += LANES)
     EACH_LANE(l) {
-      int64_t place = row_starts[rows[l]];
-      for (int64_t k = starts[b]; k < starts[b + 1]; k++)
-        if (values[k * LANES + l] != 0) row_columns[place] = columns[k], row_values[place++] = values[k * LANES + l];
+      const int64_t *k = order + starts[b];
+      for (int64_t place = row_starts[rows[l]]; place < row_starts[rows[l] + 1]; k++) {
+        row_columns[place] = columns[*k], row_values[place] = values[*k * LANES + l];
+        place += values[*k * LANES + l] != 0;
+      }
     }
 }

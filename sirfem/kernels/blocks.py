@@ -65,21 +65,19 @@ class BlockMatrix(Engine):
 
     def petsc_matrix(self) -> Any:
         """The same values in PETSc's AIJ format."""
-        from scipy.sparse import csr_array
-
-        size = self.space.size
+        size, comm = self.space.size, self.space.comm
         starts = np.concatenate([[0], np.cumsum(self._row_lengths())])
         remedy = "Apply the operator by calling it, which needs no second copy."
-        require_memory(self.space.comm, 24 * starts[-1], "The kernel's matrix in PETSc's format", remedy)
-        columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
-        self._call("compress_rows", starts, columns, values)
+        require_memory(comm, 28 * starts[-1], "The kernel's matrix in PETSc's format", remedy)
         numbers = np.concatenate([self._first + np.arange(size), self._ghosts]).astype(PETSc.IntType)
-        columns = numbers[columns]
-        rows = csr_array((values, columns, starts.astype(PETSc.IntType)), shape=(size, self._size))
-        rows.sort_indices()
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType, copy=False), rows.data)
-        sizes = (size, self._size)
-        return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=self.space.comm)
+        blocks = np.repeat(np.arange(len(self.rows)), np.diff(self.starts))
+        order = np.argsort(blocks * self._size + numbers[self.columns[: len(blocks)]])
+        columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
+        self._call("compress_rows", order, starts, columns, values)
+        csr, sizes = (starts.astype(PETSc.IntType), numbers[columns], values), (size, self._size)
+        if comm.size == 1:
+            return PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, comm=comm)
+        return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
 
     def _call(self, name: str, *arguments: Any) -> None:
         self._code.call(name, len(self.rows), self.rows, self.starts, self.columns, self.values, *arguments)

@@ -13,6 +13,7 @@ from sirfem.base.space import Array
 from sirfem.kernels.cells import Flags
 from sirfem.kernels.kernel import Integrand
 from sirfem.kernels.profiles import Radial
+from sirfem.kernels.wind import strength
 
 # This is what δ/h = 1 needs. Narrower, the kernel would lie within the cells around its vertex, where the
 # added variance is no longer the cells' mean.
@@ -35,19 +36,19 @@ def narrow(kernel: Radial, dimension: int, added: Array, wind: Array, coastal: F
     raised = _times(stretch, wind)
     shift = np.zeros_like(wind)
 
-    # A wind above 1 would make the kernel negative. The drift that 1 cannot give comes from a shift, which
-    # adds to the second moments in turn. Near a coast a shift could take the kernel out to sea.
-    strong = np.flatnonzero(raised[0] ** 2 + raised[1] ** 2 > 1)
+    # The drift that a strong wind is not raised to give comes from a shift, which adds to the second moments
+    # in turn. Near a coast a shift could take the kernel out to sea.
+    strong = np.flatnonzero(strength(wind) > 0.5 + 1e-9)
     if len(strong):
         w, inland = wind[:, strong], ~coastal[strong]
-        excess = inland * drift**2 * (1 - 1 / (raised[:, strong] ** 2).sum(axis=0))
+        excess = inland * drift**2 * (1 - _share(w, raised[:, strong], inland) ** 2)
         more = added[:, strong] + excess * np.array([w[0] * w[0], w[0] * w[1], w[1] * w[1]])
         stretch[:, strong], widest[strong], narrowest[strong] = _inverse_root(more / variance)
         wanted = _times(stretch[:, strong], w)
-        share = 1 / np.sqrt((wanted**2).sum(axis=0))
+        share = _share(w, wanted, inland)
         raised[:, strong] = share * wanted
         # The support stays within the kernel's radius.
-        room = kernel.radius * (1 - widest[strong]) / np.sqrt((w**2).sum(axis=0))
+        room = kernel.radius * (1 - widest[strong]) / strength(w)
         shift[:, strong] = inland * np.minimum(drift * (1 - share), room) * w
 
     integrand = kernel._stretched(dimension, list(stretch), 1 / (widest * narrowest), raised)
@@ -68,3 +69,13 @@ def _inverse_root(loss: Array) -> tuple[Array, Array, Array]:
 
 def _times(matrix: Array, vector: Array) -> Array:
     return matrix[:2] * vector[0] + matrix[1:] * vector[1]
+
+
+def _share(wind: Array, wanted: Array, inland: Flags) -> Array:
+    """How much of the wanted wind a row gets.
+
+    The front against the wind lives on 1 − |w|. So above ½ a wind is raised less and less, and at 1 not at all.
+    """
+    given, goal = strength(wind), strength(wanted)
+    allowed = given + (goal / given - 1) * np.minimum(given, 1 - given)
+    return np.where(inland, allowed, np.minimum(goal, 1)) / goal

@@ -18,7 +18,6 @@ from sirfem.kernels.interpolated import InterpolatedCubature, rectangular_grid
 from sirfem.kernels.kernel import Kernel
 from sirfem.kernels.memory import require_memory
 from sirfem.kernels.profiles import Radial
-from sirfem.kernels.stencil import Stencil
 from sirfem.kernels.two_level import TwoLevel
 
 METHODS = ("auto", "element", "corrected", "two-level")
@@ -26,7 +25,9 @@ METHODS = ("auto", "element", "corrected", "two-level")
 # Measured limits of the two-level operator, as ratios of the kernel's grain, which for a cone is δ, to h.
 _LUMPABLE = 6.5  # from here a vertex may count as a point
 _ACCURATE = 9  # from here epidemic curves are within 2e-3 of the corrected matrix's
-_ACCURATE_IN_A_GALE = 20  # the same where the wind varies and is too near 1 to be raised
+_ACCURATE_IN_A_GALE = 19  # the same in a wind above _GALE, against which a front is slow and touchy
+_GALE = 0.85
+
 _STENCIL_ENTRIES = 16  # so many of a stencil's entries cost as much as one of a matrix's
 _TRANSFER_ENTRIES = 16  # a vertex's way to the grid and back costs as much as so many of a matrix's entries
 
@@ -78,7 +79,7 @@ class Plan:
             return ElementMatrix(patch, kernel)
         if method == "corrected":
             return CorrectedMatrix(patch, self._radial)
-        return TwoLevel(patch, self._radial, self._spacing, patch.corners_of(~self._fine))
+        return TwoLevel(patch, self._radial, self._spacing, ~self._fine)
 
     def _checked(self, rule: DiscRule) -> DiscRule:
         if self._dimension != 2:
@@ -144,14 +145,10 @@ class Plan:
         if not count:
             return False
         ratio = kernel._grain * count / patch.total(patch.sizes[self._fine])
-        if ratio < _ACCURATE:
+        gales = winds.strength(winds.at_vertices(kernel._wind, patch.space)) > _GALE
+        if ratio < (_ACCURATE_IN_A_GALE if patch.total(gales) > 0.05 * patch.starts[-1] else _ACCURATE):
             return False
-        stencils = 1
-        if not winds.is_uniform(kernel._wind):
-            stencils, strengths = 3, np.hypot(*winds.at_vertices(kernel._wind, patch.space))
-            gain = Stencil(kernel, self._spacing, self._dimension).gain
-            if ratio < _ACCURATE_IN_A_GALE and patch.total(gain * strengths > 1.002):
-                return False
+        stencils = 1 if winds.is_uniform(kernel._wind) else 3
         work = stencils * self._nodes(patch.total(patch.areas)) * self._nodes(self._ball(kernel.radius))
         cost = work / _STENCIL_ENTRIES + _TRANSFER_ENTRIES * patch.starts[-1]
         return bool(patch.total(self._neighbours(0)[self._fine]) * self._vertices_per_cell > 2 * cost)

@@ -117,7 +117,7 @@ class Radial(Kernel):
         pieces = 1 if self._straight else int(min(1024 * self.radius / self._core, 2**20))
         table = self._profile(np.linspace(0, self.radius, pieces + 1), dimension)
         return Integrand(
-            c_source("radial.c"),
+            f"#define STRAIGHT {self._straight:d}\n" + c_source("radial.c"),
             shared=np.concatenate([[pieces], table, table[-1:]]),
             fields=[*(each / self.radius for each in stretch), height, *wind],
         )

@@ -10,7 +10,7 @@ from sirfem.kernels.kernel import Kernel
 
 
 def fineness(kernel: Kernel, dimension: int, jump: float, *, rough: bool = False) -> Array:
-    """The `Fineness` of assembly.c. Row sums are within about 5e-4 of the integral, or 3e-3 if rough."""
+    """The `Fineness` of element.c. Row sums are within about 5e-4 of the integral, or 3e-3 if rough."""
     most = 0.32 if rough else 0.16
     if dimension == 1:
         most /= 8
@@ -20,7 +20,7 @@ def fineness(kernel: Kernel, dimension: int, jump: float, *, rough: bool = False
 
 @cache
 def cell_definitions(corners: int) -> str:
-    """What assembly.c needs to know of intervals, triangles or quadrilaterals, by their count of corners."""
+    """What assembly.h needs to know of intervals, triangles or quadrilaterals, by their count of corners."""
     shapes, weights, split, edges = {2: _interval, 3: _triangle, 4: _quadrilateral}[corners]()
     sizes = {"CORNERS": corners, "POINTS": len(weights), "CHILDREN": len(split), "EDGES": len(edges)}
     tables = {"double SHAPE": shapes, "double WEIGHT": weights, "double SPLIT": split, "int EDGE": edges}

@@ -7,6 +7,7 @@ P is bilinear interpolation from the grid. All factors are non-negative, and the
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from sirfem.base.internals import boundary_cells
 from sirfem.base.space import Array
@@ -16,31 +17,28 @@ from sirfem.kernels.cells import Flags, Patch
 from sirfem.kernels.engine import Engine
 from sirfem.kernels.grid import Grid
 from sirfem.kernels.profiles import Radial
-from sirfem.kernels.stencil import Stencil
+from sirfem.kernels.stencil import Stencils
 
 
 class TwoLevel(Engine):
-    """The operator on a grid of this spacing. `coarse` marks the vertices that stay off the grid."""
+    """The operator on a grid of this spacing. The corners of the `coarse` cells stay off the grid."""
 
     def __init__(self, patch: Patch, kernel: Radial, spacing: float, coarse: Flags) -> None:
         super().__init__(patch.space)
         self._kernel = kernel
-        self._stencil = Stencil(kernel, spacing, patch.space.dimension)
-        self._grid = Grid(patch, spacing, self._stencil.support)
-        self._mass = np.where(coarse, 0, patch.space.mass)
+        self._stencils = Stencils(kernel, spacing, patch.space.dimension)
+        self._grid = Grid(patch, spacing, self._stencils.support)
+        direct = patch.corners_of(coarse)
+        self._mass = np.where(direct, 0, patch.space.mass)
+        # Where the grid's share of the land ends.
         self._shore = patch.corners_of(
-            boundary_cells(patch.space.mesh) | patch.with_halo(coarse)[patch.vertices].any(axis=1)
+            boundary_cells(patch.space.mesh) | patch.with_halo(direct)[patch.vertices].any(axis=1)
         )
         self._wind: Array | None = None
-        if not winds.is_uniform(kernel._wind):
-            # G is linear in the wind, so three stencils serve for any.
-            self._pack(self._stencil.terms)
         self._results = [self._grid.zeros() for _ in range(1 if winds.is_uniform(kernel._wind) else 3)]
         self._deposits: list[Array] = []
         self._take_wind()
-        self._direct = (
-            CorrectedMatrix(patch, kernel, coarse) if patch.comm.allreduce(bool(coarse.any())) else None
-        )
+        self._direct = CorrectedMatrix(patch, kernel, direct) if patch.total(direct) else None
 
     def update(self) -> None:
         self._take_wind()
@@ -54,22 +52,20 @@ class TwoLevel(Engine):
 
     def apply_transpose(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
         weights = [self._scale] if self._wind is None else [self._scale, *(self._scale * self._wind)]
-        deposits = self._deposit([(weight, source) for source in sources for weight in weights])
-        for k, target in enumerate(targets):
-            self._grid.convolve(
-                self._backward, deposits[k * len(weights) : (k + 1) * len(weights)], self._results[0]
-            )
+        for source, target in zip(sources, targets, strict=True):
+            deposits = self._deposit([(weight, source) for weight in weights])
+            self._grid.convolve(self._backward, deposits, self._results[0])
             self._grid.interpolate(self._results, None, self._mass, target)
         if self._direct:
             _add(self._direct.apply_transpose, sources, targets)
 
     def counts(self) -> dict[str, int]:
-        arrays = [self._mass, self._scale, *self._forward, *self._backward, *self._results, self._results[0]]
+        arrays = [self._mass, self._scale, self._wind, *self._forward, *self._backward, *self._results]
         own = {
             "entries": 4 * self.space.size,
             "halo": self._grid.halo,
             "bytes": self._grid.nbytes
-            + sum(each.nbytes for each in (*arrays, self._wind) if each is not None),
+            + sum(each.nbytes for each in arrays + self._deposits if each is not None),
         }
         direct = self._direct.counts() if self._direct else {}
         return {name: count + direct.get(name, 0) for name, count in own.items()}
@@ -77,12 +73,19 @@ class TwoLevel(Engine):
     def _take_wind(self) -> None:
         wind = self._kernel._wind
         if winds.is_uniform(wind):
-            self._pack([self._stencil.in_wind(winds.uniform(wind, self.space.dimension))])
+            stencils = [self._stencils.for_wind(winds.uniform(wind, self.space.dimension))]
         else:
-            self._wind = self._stencil.raised(winds.at_vertices(wind, self.space))
+            # G is linear in the wind, so three stencils serve for all the vertices.
+            self._wind = winds.at_vertices(wind, self.space)
+            strongest = winds.strength(self._wind).max(initial=0.5)
+            stencils = self._stencils.for_winds_up_to(self.space.comm.allreduce(strongest, op=MPI.MAX))
+        self._forward = [self._grid.packed(stencil) for stencil in stencils]
+        self._backward = [self._grid.packed(stencil[::-1, ::-1]) for stencil in stencils]
+
         # The mesh beats against the grid, which ripples the row sums. Inland they are known to be 1.
         sums, ashore = np.empty((2, self.space.size))
-        self._through_grid([np.ones_like(sums), 1.0 * self._shore], None, [sums, ashore])
+        self._through_grid([np.ones_like(sums)], None, [sums])
+        self._through_grid([1.0 * self._shore], None, [ashore])
         self._scale = np.divide(1, sums, out=np.ones_like(sums), where=(ashore == 0) & (sums > 0))
 
     def _through_grid(self, sources: Sequence[Array], scale: Array | None, targets: Sequence[Array]) -> None:
@@ -91,10 +94,6 @@ class TwoLevel(Engine):
             for stencil, result in zip(self._forward, self._results, strict=True):
                 self._grid.convolve([stencil], [deposit], result)
             self._grid.interpolate(self._results, self._wind, scale, target)
-
-    def _pack(self, stencils: list[Array]) -> None:
-        self._forward = [self._grid.packed(stencil) for stencil in stencils]
-        self._backward = [self._grid.packed(stencil[::-1, ::-1]) for stencil in stencils]
 
     def _deposit(self, amounts: list[tuple[Array, Array]]) -> list[Array]:
         while len(self._deposits) < len(amounts):

@@ -39,6 +39,11 @@ def components(wind: Wind) -> tuple[Expression, ...]:
     return parts
 
 
+def strength(values: Array) -> Array:
+    """The lengths of vectors whose two components run along the first axis."""
+    return np.sqrt(values[0] ** 2 + values[1] ** 2)
+
+
 def is_uniform(wind: tuple[Expression, ...]) -> bool:
     """Whether the wind is the same everywhere."""
     return not any(extract_domains(ufl.as_ufl(each)) for each in wind)
@@ -51,9 +56,8 @@ def uniform(wind: tuple[Expression, ...], dimension: int) -> Array:
         raise InputError("This needs a wind that is the same everywhere, but the kernel's varies in space.")
     values = np.zeros(2)
     values[: len(wind)] = [float(each) for each in wind]
-    strength = np.hypot(*values)
-    if not strength <= _STRONGEST:
-        raise InputError(f"The wind has the strength {strength:.6g}. {_REMEDY}")
+    if not strength(values) <= _STRONGEST:
+        raise InputError(f"The wind has the strength {strength(values):.6g}. {_REMEDY}")
     return values
 
 
@@ -63,11 +67,11 @@ def at_vertices(wind: tuple[Expression, ...], space: VertexSpace) -> Array:
         return np.repeat(uniform(wind, space.dimension)[:, None], space.size, axis=1)
     values = np.zeros((2, space.size))
     values[: len(wind)] = [space.sample(each, "The wind") for each in wind]
-    strengths = np.sqrt(values[0] ** 2 + values[1] ** 2)
+    strengths = strength(values)
     scores = np.where(np.isnan(strengths), np.inf, strengths)
     if space.comm.allreduce(bool((scores > _STRONGEST).any())):
-        _, strength, point = space.largest(scores, strengths)
-        raise InputError(f"The wind has the strength {strength:.6g} near {space.describe(point)}. {_REMEDY}")
+        _, worst, point = space.largest(scores, strengths)
+        raise InputError(f"The wind has the strength {worst:.6g} near {space.describe(point)}. {_REMEDY}")
     return values
 
 
