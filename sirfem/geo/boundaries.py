@@ -35,18 +35,19 @@ def country(
     :param lakes: True cuts out Natural Earth's lakes; a GIS file or shapely geometries cut out those.
     :param grading: ``"people"`` for shorter edges at towns, or a function of longitude and latitude that gives
         the length of an edge in km. No edge is made longer than `resolution` for it.
-    :param finest: the shortest length that grading may ask for. For ``"people"`` it is `resolution`/4 if not given.
+    :param finest: the shortest length that grading may ask for. If it is not given, it is `resolution`/4
+        for ``"people"`` and `resolution`/1000 for a function.
     :param comm: the ranks that share the mesh.
     """
 
     def work() -> tuple[PlanarMesh, Survey]:
-        listed = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
+        listed: list[Any] = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
         if not listed:
             raise InputError("The list of countries is empty. Name at least one.")
         countries = tuple({each.name: each for each in map(natural_earth.find_country, listed)}.values())
-        survey = survey_land(shapely.union_all([each.outline for each in countries]), crop, lakes)
+        survey = _survey_land(shapely.union_all([each.outline for each in countries]), crop, lakes)
         survey.countries = countries
-        return mesh_land(survey, resolution, grading, finest), survey
+        return _mesh_land(survey, resolution, grading, finest), survey
 
     return build(comm, work)
 
@@ -76,15 +77,13 @@ def from_boundary(
 
     def work() -> tuple[PlanarMesh, Survey]:
         land = _area_of(read_features(path, crs=crs, where=where, layer=layer), "The boundary")
-        survey = survey_land(land, crop, lakes, crs)
-        return mesh_land(survey, resolution, grading, finest), survey
+        survey = _survey_land(land, crop, lakes, crs)
+        return _mesh_land(survey, resolution, grading, finest), survey
 
     return build(comm, work)
 
 
-def survey_land(
-    land: Geometry, crop: Sequence[float] | None = None, lakes: Any = False, crs: Any = None
-) -> Survey:
+def _survey_land(land: Geometry, crop: Sequence[float] | None, lakes: Any, crs: Any = None) -> Survey:
     """Put land that is given in degrees on a flat map. `crs` is for lakes that state none."""
     if crop is not None:
         bounds = ", ".join(f"{side:.4g}" for side in land.bounds)
@@ -98,9 +97,10 @@ def survey_land(
             raise InputError(
                 "The lakes cover all of the land. Check that they and the boundary are not swapped."
             )
-    survey = Survey(*globe.flatten(land))
+    outline, flat = globe.flatten(land)
+    survey = Survey(outline, flat)
     if lakes is not False and lakes is not None:
-        cut = globe.transform(polygons_in(water), globe.LONLAT, survey.crs)
+        cut = globe.transform(polygons_in(water), globe.LONLAT, flat)
         survey.note(
             f"Cut out {square_km(shapely.area(cut).sum())} of lakes.", serious=not (len(cut) or lakes is True)
         )
@@ -108,13 +108,13 @@ def survey_land(
     return survey
 
 
-def mesh_land(
+def _mesh_land(
     survey: Survey, resolution: float, grading: Grading = None, finest: float | None = None
 ) -> PlanarMesh:
     """Mesh the survey's outline, and add to its notes what the mesh could not show."""
     resolution = positive_number("resolution", resolution)
     meshing.require_sensible(survey.outline, resolution)
-    sizes = sizes_for(survey.outline, survey.crs, resolution, grading, finest)
+    sizes = sizes_for(survey.outline, globe.as_crs(survey.crs), resolution, grading, finest)
     whole, shore = meshing.triangulate(survey.outline, sizes)
     survey.note_smoothing(shore)
     names = {"outer": meshing.OUTER, "holes": meshing.HOLES}
@@ -140,4 +140,6 @@ def _area_of(features: Features, subject: str) -> Geometry:
             f"{subject} has no polygons, nor lines that enclose an area. Check the file and its layer."
         )
     # Neighbours are joined before they are moved, while their shared borders still match exactly.
-    return globe.transform(np.array([shapely.union_all(polygons)]), features.crs, globe.LONLAT)[0]
+    return globe.transform(
+        np.array([shapely.disjoint_subset_union_all(polygons)]), features.crs, globe.LONLAT
+    )[0]

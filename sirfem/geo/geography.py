@@ -13,11 +13,11 @@ from sirfem.geo.globe import Geometry
 from sirfem.geo.natural_earth import Country
 from sirfem.geo.people.methods import Inhabited
 from sirfem.geo.planar import PlanarMesh
-from sirfem.geo.survey import Survey
+from sirfem.geo.survey import Survey, square_km
 
 
 class Geography(Inhabited):
-    """Land to run an epidemic on. :func:`country`, :func:`from_boundary`, :func:`from_mesh` and :func:`load` make one."""
+    """Land for an epidemic, made by :func:`country`, :func:`from_boundary`, :func:`from_mesh` or :func:`load`."""
 
     mesh: Mesh
     """The Firedrake mesh, in km if there is a `crs`."""
@@ -67,7 +67,8 @@ class Geography(Inhabited):
     def __repr__(self) -> str:
         names = "".join(f"{each.name}, " for each in self.countries)
         vertices = self.mesh.coordinates.function_space().dim() // 2
-        return f"<Geography: {names}{vertices:,} vertices, area {self.area:,.6g}{' km²' if self.crs else ''}>"
+        area = square_km(self.area) if self.crs else f"area {self.area:.6g}"
+        return f"<Geography: {names}{vertices:,} vertices, {area}>"
 
 
 def load(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Geography:

@@ -42,8 +42,10 @@ def read_layer(file: Path, layer: str | None) -> Layer:
         return _read_archive(file, layer)
     if start.startswith(_SHAPEFILE):
         return _read_shapefile(file, layer)
-    if start.startswith((b"SQLite format 3\x00", b"fgb\x03")):
-        return _read_with_gdal(file, file.name, layer)
+    if start.startswith(b"SQLite format 3\x00"):
+        return _read_linked({".gpkg": file}, layer)
+    if start.startswith(b"fgb\x03"):
+        return _read_linked({".fgb": file}, layer)
     limits.require_bytes(file.name, file.stat().st_size, limits.TEXT_BYTES)
     text = _decode(file).lstrip()
     if text.startswith("{"):
@@ -123,12 +125,24 @@ def _read_text_with_gdal(text: str, ending: str, name: str, layer: str | None) -
         return _read_with_gdal(copy, name, layer)
 
 
+def _read_linked(files: dict[str, Path], layer: str | None) -> Layer:
+    """Read the first of the files under a plain name, since pyogrio takes the ! or ; in a path for syntax."""
+    with tempfile.TemporaryDirectory() as folder:
+        for ending, file in files.items():
+            Path(folder, "features" + ending).symlink_to(file)
+        ending, main = next(iter(files.items()))
+        return _read_with_gdal(Path(folder, "features" + ending), main.name, layer)
+
+
 def _read_shapefile(file: Path, layer: str | None) -> Layer:
-    if not _beside(file, ".shx"):
+    sidecars = {ending: each for ending in _SIDECARS if (each := _beside(file, ending))}
+    if ".shx" not in sidecars:
         raise InputError(f"{file.name} needs {file.stem}.shx beside it. Copy all of the shapefile's files.")
-    if table := _beside(file, ".dbf"):
-        limits.local_file(table)
-    found = _read_with_gdal(file, file.name, layer)
+    if layer not in (None, file.stem):
+        raise unknown_name("layer", layer, [file.stem])
+    for each in sidecars.values():
+        limits.require_bytes(each.name, each.stat().st_size, limits.FILE_BYTES)
+    found = _read_linked({".shp": file} | sidecars, None)
     return found._replace(attributes={key: _as_utf8(column) for key, column in found.attributes.items()})
 
 

@@ -15,6 +15,8 @@ from sirfem.geo.meshing.sizes import Sizes, squares
 
 Grading: TypeAlias = Literal["people"] | Callable[[Any, Any], Any] | None
 
+_WIDEST_RANGE = 1000
+
 
 def sizes_for(
     land: Geometry, crs: pyproj.CRS, resolution: float, grading: Grading, finest: float | None
@@ -22,12 +24,18 @@ def sizes_for(
     """The edge lengths on land that is mapped in km."""
     if finest is not None and positive_number("finest", finest) > resolution:
         raise InputError(f"finest={finest:g} is above resolution={resolution:g}, which is the longest edge.")
+    if finest is not None and finest < resolution / _WIDEST_RANGE:
+        raise InputError(
+            f"finest={finest:g} is over {_WIDEST_RANGE:,} times shorter than the resolution. Both are in km."
+        )
     if grading is None:
         if finest is not None:
             raise InputError("finest is for a graded mesh. Add grading='people', or leave finest out.")
         return Sizes(resolution)
     if callable(grading):
-        return Sizes(resolution, _function_seeds(land, crs, grading, finest or 0.0, resolution))
+        return Sizes(
+            resolution, _function_seeds(land, crs, grading, finest or resolution / _WIDEST_RANGE, resolution)
+        )
     if grading != "people":
         raise InputError(
             f"grading must be 'people' or a function of longitude and latitude, not {grading!r}."
@@ -53,7 +61,7 @@ def _function_seeds(
     land: Geometry, crs: pyproj.CRS, function: Callable[[Any, Any], Any], finest: float, resolution: float
 ) -> Points:
     seeds = []
-    coast = cKDTree(shapely.get_coordinates(shapely.segmentize(land, finest or resolution / 16)))
+    coast = cKDTree(shapely.get_coordinates(shapely.segmentize(land, resolution / 16)))
 
     def sample(points: Points) -> Points:
         # The function is asked about the land only, so a point at sea stands for the nearest coast.

@@ -6,6 +6,8 @@ from typing import TypeAlias
 import numpy as np
 import shapely
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from sirfem.geo.globe import Geometries, Geometry, Points
 
@@ -89,6 +91,12 @@ def merge_equal(points: Points) -> tuple[Points, Indices]:
     return points[first[order]], np.argsort(order)[inverse]
 
 
+def components(count: int, first: Indices, second: Indices) -> Indices:
+    """For each of so many items, the number of the group that the pairs link it into."""
+    links = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return connected_components(links, directed=False)[1]
+
+
 def covered(points: Points, cells: Indices, boundary: Indices | None = None) -> Geometry:
     """The multipolygon that the cells cover, with every boundary vertex as a corner. `boundary` is their `rim`."""
     boundary = rim(cells) if boundary is None else boundary
@@ -103,6 +111,12 @@ def ring_points(rings: Geometries) -> tuple[Points, Indices, Indices]:
     points, ring = shapely.get_coordinates(rings, return_index=True)
     is_open = np.diff(ring, append=-1) == 0
     return points[is_open], ring[is_open], following(ring[is_open])
+
+
+def ring_sides(rings: Geometries) -> Geometries:
+    """Each side of the rings, as a line of its own."""
+    corners, _, after = ring_points(rings)
+    return shapely.linestrings(np.stack([corners, corners[after]], axis=1))
 
 
 def following(ring: Indices) -> Indices:

@@ -54,6 +54,9 @@ def read(path: str | os.PathLike[str]) -> tuple[PlanarMesh, Survey]:
         with np.load(file, allow_pickle=False) as stored:
             survey = _survey(json.loads(stored["header"].tobytes()), file.name)
             whole = PlanarMesh(*(stored[name] for name in _ARRAYS))
+        vertices = np.append(whole.cells, whole.facets[:, :2])
+        if vertices.min() < 0 or vertices.max() >= len(whole.points):
+            raise IndexError("no such vertex")
     except InputError:
         raise
     except _DAMAGE as error:

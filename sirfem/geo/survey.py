@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from sirfem.geo import globe
+from sirfem.geo import globe, planar
 from sirfem.geo.globe import Geometries, Geometry, polygons_in
 from sirfem.geo.natural_earth import Country
 
@@ -39,7 +39,7 @@ class Survey:
 
     def note_smoothing(self, shore: Geometry) -> None:
         """Say how the meshed polygon differs from the outline."""
-        pieces, meshed = polygons_in(self.outline), polygons_in(shore)
+        pieces, meshed = polygons_in(self.outline), _connected(polygons_in(shore))
         shapely.prepare(pieces)
         piece, part = shapely.STRtree(meshed).query(pieces, predicate="intersects")
         self._note_each("Dropped {} too small for the mesh", np.delete(pieces, piece), "island")
@@ -49,7 +49,9 @@ class Survey:
         self._note_each("Cut off {} behind land too narrow for the mesh", meshed[severed], "piece")
         holes = _holes(pieces)
         holes = holes[shapely.area(holes) > _ROUNDING_KM2]
-        still_open = shapely.STRtree(shapely.get_rings(meshed)).query(holes, predicate="intersects")[0]
+        still_open = shapely.STRtree(shapely.get_rings(polygons_in(shore))).query(
+            holes, predicate="intersects"
+        )[0]
         holes = np.delete(holes, still_open)
         shapely.prepare(shore)
         filled = holes[shapely.intersects(shore, shapely.point_on_surface(holes))]
@@ -83,6 +85,15 @@ def _all_but_largest(members: np.ndarray, groups: np.ndarray, areas: np.ndarray)
     """Of the members listed in each group, those that are not its largest."""
     order = np.lexsort([-areas[members], groups])
     return np.unique(members[order][np.diff(groups[order], prepend=-1) == 0])
+
+
+def _connected(polygons: Geometries) -> Geometries:
+    """Polygons that touch share a vertex of the mesh, and so are one piece."""
+    group = planar.components(
+        len(polygons), *shapely.STRtree(polygons).query(polygons, predicate="intersects")
+    )
+    order = np.argsort(group, kind="stable")
+    return shapely.multipolygons(polygons[order], indices=group[order])
 
 
 def _holes(polygons: Geometries) -> Geometries:

@@ -26,7 +26,7 @@ def outline_of(name: str, points: Points, cells: Indices) -> Geometry:
     if flat.any():
         raise InputError(
             f"{name} has {flat.sum():,} cells with no area when seen from above, one near "
-            f"{_place(points[cells[flat.argmax()]])}. Remove them or mesh again; a closed or upright surface will not do."
+            f"{_place(points[cells[flat.argmax()]])}. Remove them, and any upright wall, or mesh again."
         )
     directed = np.sort(sides[:, 0] << 32 | sides[:, 1])
     if (twice := np.diff(directed) == 0).any():

@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from sirfem.base.errors import InputError
@@ -50,12 +48,12 @@ def _elements(raw: RawMesh, survey: Survey) -> list[Indices]:
     """Lines, triangles and quadrilaterals, each as rows of its corners and its marker."""
     found = {corners: [np.empty((0, corners + 1), dtype=np.int64)] for corners in (1, 2, 3, 4)}
     curved = False
-    for block in (each for each in raw.blocks if len(each.nodes)):
+    for block in (each for each in raw.blocks if np.size(each.nodes)):
         corners = _corner_count(raw.name, block)
         nodes = np.asarray(block.nodes).astype(np.int64)
         if nodes.ndim != 2 or nodes.shape[1] < corners or len(block.markers) != len(nodes):
             raise InputError(f"{raw.name} has incomplete elements. It may be cut short: export it again.")
-        if nodes.min() < 0 or nodes.max() >= len(raw.points):
+        if np.ndim(raw.points) != 2 or nodes.min() < 0 or nodes.max() >= len(raw.points):
             raise InputError(f"{raw.name} has elements that refer to points which it lacks. Export it again.")
         if block.markers.max() > _LARGEST_MARKER:
             raise InputError(
@@ -75,7 +73,7 @@ def _elements(raw: RawMesh, survey: Survey) -> list[Indices]:
 
 def _corner_count(name: str, block: Block) -> int:
     kind = block.kind.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
-    if kind == "polygon" and block.nodes.shape[1] <= 4:
+    if kind == "polygon" and block.nodes.shape[1] in (3, 4):
         return int(block.nodes.shape[1])
     if kind not in _CORNERS:
         raise InputError(
@@ -86,7 +84,7 @@ def _corner_count(name: str, block: Block) -> int:
 
 
 def _on_the_map(name: str, points: Points, crs: Any, survey: Survey) -> Points:
-    if points.ndim != 2 or points.shape[1] < 2 or not (np.abs(points[:, :2]) < 1e100).all():
+    if points.shape[1] < 2 or not (np.abs(points[:, :2]) < 1e100).all():
         raise InputError(f"{name} has points without finite x and y. Export it again.")
     if points.shape[1] > 2 and np.ptp(heights := points[:, 2]) > 1e-9 * np.ptp(points[:, :2], axis=0).max():
         survey.note(
@@ -113,8 +111,7 @@ def _merge_doubles(points: Points, some_edges: list[Indices], survey: Survey) ->
     distinct, numbers = planar.merge_equal(points)
     reach = soundness.ROUNDING * np.quantile(np.hypot(*(end - start).T), 0.01)
     first, second = cKDTree(distinct).query_pairs(reach, output_type="ndarray").T
-    links = coo_array((np.ones(len(first)), (first, second)), shape=(len(distinct),) * 2)
-    place = connected_components(links, directed=False)[1][numbers]
+    place = planar.components(len(distinct), first, second)[numbers]
     leaders = np.unique(place, return_index=True)[1]
     if len(leaders) < len(points):
         survey.note(f"Merged {len(points) - len(leaders):,} doubled points.")

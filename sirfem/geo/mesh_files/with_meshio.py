@@ -1,11 +1,13 @@
 """The formats that meshio reads, and where each of them keeps its markers."""
 
+import io
 import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from sirfem.base.errors import InputError
 from sirfem.geo.gmsh_session import gmsh_model
@@ -22,6 +24,9 @@ _ZERO_IS_NO_MARKER = (
 )
 _ZERO_IS_A_MARKER = ("marker", "MaterialIDs", "CellEntityIds", "avsucd:material")
 _NO_MARKERS = ("gmsh:geometrical", "obj:group_ids", "vtkGhostType", "vtkOriginalCellIds")
+# On a file that is cut short, these readers would look for the rest for ever.
+_WAIT_FOR_BYTES = ("ansys", "mdpa", "ply")
+_WAIT_FOR_TEXT = ("avsucd", "nastran", "off", "su2", "tecplot")
 _LOOSE = 2**31 - 1  # a physical group for the elements that are in none
 
 
@@ -36,7 +41,36 @@ def read_with_meshio(file: Path) -> RawMesh:
         )
     with file.open("rb") as stream:
         is_gmsh = stream.read(64).lstrip().startswith((b"$MeshFormat", b"$Comments"))
-    return from_meshio(file.name, _read_gmsh(file) if is_gmsh else meshio.read(file))
+    return from_meshio(file.name, _read_gmsh(file) if is_gmsh else _read_other(file))
+
+
+class _EndingFile(io.FileIO):
+    """A file that objects to being read again and again at its end."""
+
+    _reads_at_end = 0
+
+    def readinto(self, buffer: Any, /) -> int:
+        count = super().readinto(buffer) or 0
+        self._reads_at_end += not count
+        if self._reads_at_end > 100:
+            raise EOFError("it ends too soon")
+        return count
+
+
+def _read_other(file: Path) -> Any:
+    import meshio
+
+    ending = file.suffix.lower()
+    if ending == ".wkt":
+        shapely.from_wkt(
+            file.read_text().replace("TIN", "MULTIPOLYGON", 1)
+        )  # meshio's pattern never gives up
+    kind = meshio.extension_to_filetypes.get(ending, [None])[0]
+    if kind not in _WAIT_FOR_BYTES + _WAIT_FOR_TEXT:
+        return meshio.read(file)
+    with io.BufferedReader(_EndingFile(file)) as stream:
+        text = io.TextIOWrapper(stream, encoding="utf-8-sig", errors="replace")
+        return meshio.read(text if kind in _WAIT_FOR_TEXT else stream, file_format=kind)
 
 
 def _read_gmsh(file: Path) -> Any:

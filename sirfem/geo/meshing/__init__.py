@@ -81,7 +81,7 @@ def _boundary_markers(points: Points, edges: Indices, shore: Geometry) -> Indice
 
 def _too_coarse(land: Geometry, resolution: float) -> InputError:
     return InputError(
-        f"resolution={resolution:g} is too coarse for this land of {land.area:,.6g} km². {_advice(land)}"
+        f"resolution={resolution:g} is too coarse for this land of {land.area:,.7g} km². {_advice(land)}"
     )
 
 

@@ -31,7 +31,7 @@ def smooth(land: Geometry, sizes: Sizes) -> Geometry:
     if not len(necks):
         return shore
     widths = _NECK_WIDTH * sizes(shapely.get_coordinates(shapely.point_on_surface(necks)))
-    return _resample(shapely.union_all([land, *shapely.buffer(necks, widths / 2, quad_segs=2)]), sizes)
+    return _resample(land | shapely.union_all(shapely.buffer(necks, widths / 2, quad_segs=2)), sizes)
 
 
 def _resample(land: Geometry, sizes: Sizes) -> Geometry:
@@ -71,10 +71,18 @@ def _coast_points(rings: Geometries, sizes: Sizes) -> Points:
     corners, ring, after = planar.ring_points(outline)
     kept = _spread(corners, _CORNER_GAP * sizes(corners), _sharpness(corners, after, sizes))
     kept[np.diff(ring, prepend=-1) != 0] |= np.bincount(ring, kept) == 0  # each ring needs a place to start
-    between = _even_steps(corners, ring, after, kept, sizes)
+    between = _onto(rings, _even_steps(corners, ring, after, kept, sizes))
     points = np.vstack([corners[kept], between])
     is_corner = np.arange(len(points)) < kept.sum()
     return points[_spread(points, _POINT_GAP * sizes(points), is_corner.astype(float))]
+
+
+def _onto(rings: Geometries, points: Points) -> Points:
+    """The nearest points of the true coast. Left on the simplified one, they would shave every bend."""
+    coast, shapes = planar.ring_sides(rings), shapely.points(points)
+    return shapely.get_coordinates(
+        shapely.shortest_line(coast[shapely.STRtree(coast).nearest(shapes)], shapes)
+    )[::2]
 
 
 def _sharpness(corners: Points, after: planar.Indices, sizes: Sizes) -> Points:

@@ -11,6 +11,7 @@ from sirfem.geo.globe import Points
 from sirfem.geo.planar import Indices
 
 _TIE = 1e-13  # four points on a circle, or a right angle at the coast: the entry is 0 but for rounding
+_NEARLY_HALF = 0.501  # exact halves make ties, whose sign is left to rounding
 _ROUNDS = 200
 
 
@@ -65,8 +66,8 @@ def _split(points: Points, cells: Indices, side: Indices, twin: Indices) -> tupl
     # At a cape, halving each side in turn might never end. Making the two sides equal ends it at once.
     cape_at_start, cape_at_end = (twin[side - side % 3 + (side + step) % 3] < 0 for step in (2, 1))
     cape_at_start &= ~cape_at_end | (from_start < from_end)
-    share = np.where(cape_at_start, from_start, np.where(cape_at_end, 1 - from_end, 0.5))
-    share = np.where(np.abs(share - 0.5) < 0.25, share, 0.5)
+    share = np.where(cape_at_start, from_start, np.where(cape_at_end, 1 - from_end, _NEARLY_HALF))
+    share = np.where(np.abs(share - 0.5) < 0.25, share, _NEARLY_HALF)
     new = len(points) + np.arange(len(side))
     cells = np.vstack([cells, np.column_stack([new, end, apex])])
     cells[side // 3] = np.column_stack([start, new, apex])

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from sirfem.geo import limits
 from sirfem.geo.globe import Geometry, Points
 
-AREA_PER_VERTEX = np.sqrt(0.75)
+AREA_PER_VERTEX = 0.75**0.5
 """In a mesh of equilateral triangles with edges of length 1."""
 
 _GROWTH = 0.3  # km of edge length for each km of distance; faster growth makes poor triangles
@@ -44,10 +44,13 @@ def squares(land: Geometry, size: Callable[[Points], Points]) -> Points:
     finished: list[Points] = []
     while len(centres):
         centres = centres[shapely.dwithin(land, shapely.points(centres), width)]
-        too_wide = width > 1.5 * size(centres)
+        lengths = size(centres)
+        too_wide = width > 1.5 * lengths
         finished.append(centres[~too_wide, None] + width * _CORNERS)
-        count = sum(map(len, finished)) + 4 * too_wide.sum()
-        limits.require_vertices("This grading gives more than", count, "Lengths are in km: raise the finest.")
+        # The median, since one sample at a very fine spot says little about its whole square.
+        to_come = too_wide.sum() * (width / np.median(lengths[too_wide])) ** 2 if too_wide.sum() > 1000 else 0
+        count = sum(map(len, finished)) + to_come / AREA_PER_VERTEX
+        limits.require_vertices("This grading gives", count, "Lengths are in km: raise the shortest.")
         width /= 2
         centres = (centres[too_wide, None] + width * _CORNERS).reshape(-1, 2)
     return np.concatenate(finished)
