@@ -1,11 +1,16 @@
 """`solve`: from a model and a start to a result."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 
-from sirfem.base.errors import PropertyViolation
+from sirfem.base.errors import InputError, PropertyViolation, finite_number
+from sirfem.base.parallel import from_root
 from sirfem.base.space import Expression
+from sirfem.output.folder import claim
 from sirfem.result import Result
+from sirfem.run.checkpoint import checkpointing
+from sirfem.run.checkpoint_files import CheckpointFiles
 from sirfem.run.driver import drive
 from sirfem.run.monitors import Step, calling_back, showing_progress
 from sirfem.run.run import Run
@@ -29,6 +34,10 @@ def solve(
     linear_solver: str = "auto",
     callback: Callable[[Step], object] | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 300.0,
+    resume: bool = False,
+    overwrite: bool = False,
 ) -> Result:
     """Run a model from `start` to `end`, checking positivity, conservation and monotonicity at every step.
 
@@ -43,6 +52,12 @@ def solve(
     :param linear_solver: for implicit diffusion, ``"direct"``, ``"iterative"`` or ``"auto"``.
     :param callback: called with a `Step` after each step.
     :param progress: whether to show a progress bar; by default on a terminal.
+    :param checkpoint: a folder in which to save the run as it goes, at its end, and when a check fails.
+        Ctrl-C, SIGTERM and SIGUSR1 save it too, and then raise `KeyboardInterrupt` or `SystemExit`.
+    :param checkpoint_every: the seconds of wall time between checkpoints; 0 saves after every step.
+    :param resume: go on from the checkpoint, or from the start if there is none. The call must be the one
+        that wrote it, but `end` and the number of ranks may differ.
+    :param overwrite: start afresh although the folder holds a checkpoint.
     """
     settings = Settings.checked(
         end,
@@ -55,12 +70,26 @@ def solve(
         tolerance=tolerance,
         linear_solver=linear_solver,
     )
+    if resume and checkpoint is None:
+        raise InputError("resume=True needs checkpoint=, the folder to go on from.")
+    if finite_number("checkpoint_every", checkpoint_every) < 0:
+        raise InputError(f"checkpoint_every is in seconds, and must be at least 0, not {checkpoint_every:g}.")
     run = Run(model, initial, settings)
     try:
         with ExitStack() as stack:
-            monitors = [stack.enter_context(showing_progress(run, enabled=progress))]
-            if callback is not None:
-                monitors.append(stack.enter_context(calling_back(run, callback)))
+            monitors = [] if callback is None else [stack.enter_context(calling_back(run, callback))]
+            if checkpoint is not None:
+                files = CheckpointFiles(checkpoint)
+                stack.enter_context(claim(files.folder, model.mesh.comm, overwrite=True))
+                if not (resume or overwrite) and from_root(model.mesh.comm, files.exist):
+                    raise InputError(
+                        f"{files.folder} holds a checkpoint already. Pass resume=True to go on from it, or "
+                        "overwrite=True to start afresh."
+                    )
+                monitors.append(
+                    stack.enter_context(checkpointing(run, files, checkpoint_every, resume=resume))
+                )
+            monitors.append(stack.enter_context(showing_progress(run, enabled=progress)))
             drive(run, monitors)
     except PropertyViolation as violation:
         if violation.result is not None:

@@ -71,6 +71,15 @@ class Run:
     def finished(self) -> bool:
         return self.t >= self.settings.end or self.report.stopped is not None
 
+    @property
+    def end_cuts_next_step(self) -> bool:
+        """Whether the next fixed step is shorter than it would be in a run to a later end."""
+        start, end, dt = self.settings.start, self.settings.end, self.settings.dt
+        if dt is None or self.finished:
+            return False
+        target = start + (math.floor((self.t - start + self._slack) / dt) + 1) * dt
+        return end < target - self._slack and end < self._enter_window() - self._slack
+
     def advance(self) -> None:
         """Take one step."""
         stop = min(self._enter_window(), self.settings.end)

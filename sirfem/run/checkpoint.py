@@ -1,0 +1,287 @@
+"""Saving a run as it goes, and taking it up again on any number of ranks."""
+
+import signal
+import sys
+from array import array
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from functools import partial
+from time import monotonic
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from sirfem.base.errors import InputError, PropertyViolation
+from sirfem.base.gathering import Gathering
+from sirfem.base.parallel import from_root, on_root
+from sirfem.base.space import Array, Watch
+from sirfem.run.checkpoint_files import ORIGIN, STATE, Archive, CheckpointFiles
+from sirfem.run.checkpoint_identity import Identity, differing_facts, same_values
+from sirfem.run.driver import Monitor
+from sirfem.run.report import Report, Violation
+from sirfem.run.run import Run
+from sirfem.run.signals import HeldSignals, exception_for
+
+_COUNTS = (
+    *("steps", "rejected_steps", "seconds", "violation_count"),
+    *("minimum", "conservation_error", "monotonicity_error"),
+)
+
+
+@contextmanager
+def checkpointing(run: Run, files: CheckpointFiles, every: float, *, resume: bool) -> Iterator[Monitor]:
+    """A monitor that saves the run every so many seconds, at its end, and at a signal, which then ends it."""
+    comm = run.system.space.comm
+    with HeldSignals(insistent=comm.size == 1) as signals:
+        checkpoints = Checkpoints(run, files)
+        on_root(comm, files.remove_drafts)
+        if resume and from_root(comm, files.exist):
+            checkpoints.restore()
+        else:
+            checkpoints.begin()
+        due, flags = monotonic() + every, np.zeros(2, dtype=np.int32)
+
+        def monitor(run: Run) -> None:
+            nonlocal due
+            checkpoints.note_step()
+            flags[:] = signals.number, monotonic() >= due
+            comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
+            if flags.any() or run.finished or run.end_cuts_next_step:
+                checkpoints.save()
+                due = monotonic() + every
+            if flags[0]:
+                if comm.rank == 0:
+                    name = signal.Signals(flags[0]).name
+                    print(f"Stopped by {name}. {checkpoints.whereabouts()}", file=sys.stderr, flush=True)
+                raise exception_for(int(flags[0]))
+
+        try:
+            yield monitor
+        except PropertyViolation as violation:
+            try:
+                checkpoints.save()
+            except InputError as error:  # the violation carries the results, so it must get through
+                violation.add_note(str(error))
+            raise
+
+
+class _Mark(NamedTuple):
+    """How things stood after the last good step. A step that fails adds to all of them."""
+
+    report: Report
+    proposal: float
+    table_length: int
+    snapshots: int
+
+
+class Checkpoints:
+    """Moves a run to and from its files. It must be made before the first step. Every method is collective."""
+
+    def __init__(self, run: Run, files: CheckpointFiles) -> None:
+        self._run, self._files, self._space = run, files, run.system.space
+        self._comm, self._gathering = self._space.comm, Gathering(self._space)
+        self._identity = Identity(run)
+        self._first_constants = self._constants()
+        self._inputs = Watch(self._comm, *self._identity.functions, *self._identity.constants)
+        self._inputs.changed()
+        self._assigned = False
+        """Whether a callback has changed the model's Constants or Functions."""
+        self._checksums: list[int] = []
+        self._saved_step, self._saved_time = -1, run.t
+        self._mark = self._marked()
+        self._final = False
+
+    def whereabouts(self) -> str:
+        return f"The checkpoint in {self._files.folder} is whole, and holds the run up to t = {self._saved_time:g}."
+
+    def begin(self) -> None:
+        """Put the start in place of whatever the folder held."""
+        whole, origin = self._gathering.whole, self._description()
+        origin.arrays.update(points=whole.points, cells=whole.cells, initial=self._gather(self._run.u))
+        on_root(self._comm, self._files.discard)
+        on_root(self._comm, lambda: self._files.write(ORIGIN, origin))
+        self.save()
+
+    def note_step(self) -> None:
+        if self._run.report.steps != self._mark.report.steps:
+            self._mark = self._marked()
+
+    def save(self) -> None:
+        """Save the last good step, unless a run to a later end would not have taken it."""
+        run = self._run
+        if not self._final and self._saved_step != run.report.steps:
+            try:
+                self._save_snapshots()
+                state = self._state()
+                on_root(self._comm, lambda: self._files.write(STATE, state))
+            except InputError as error:
+                if self._saved_step < 0:
+                    raise
+                raise InputError(f"{error} {self.whereabouts()}") from error
+            self._saved_step, self._saved_time = run.report.steps, run.t
+        self._final = self._final or run.end_cuts_next_step
+
+    def restore(self) -> None:
+        """Bring the run from its start to the checkpoint, or refuse one that is another run's."""
+        run, comm = self._run, self._comm
+        state = on_root(comm, lambda: self._files.read(STATE)) or Archive({}, {})
+        header = comm.bcast(state.header)
+        self._verify(state)
+        run.t, run.dt, run.totals = header["time"], header["dt"], np.array(header["totals"])
+        run.u[:] = self._scatter(state.arrays.get("state"), len(run.u))
+        history = [
+            self._scatter(state.arrays.get(f"history{index}"), len(run.u))
+            for index in range(header["history"])
+        ]
+        run.stepper.history = (header["history_dt"], history)
+        run.controller.proposal, run.controller.floor = header["proposal"], header["floor"]
+        violations = [Violation(**each) for each in header["violations"]]
+        run.report = replace(run.report, **header["counts"], violations=violations)
+        run.recorder.table = array("d", comm.bcast(state.arrays.get("table")).astype(float).tobytes())
+        self._restore_snapshots(header["snapshot_times"], header["snapshot_checksums"])
+        if "facts" in header:
+            self._restore_inputs(header["constants"], state)
+        run.refresh()
+        self._saved_step, self._saved_time, self._mark = run.report.steps, run.t, self._marked()
+        self._final = run.end_cuts_next_step
+
+    def _marked(self) -> _Mark:
+        run = self._run
+        report = replace(run.report, violations=list(run.report.violations))
+        return _Mark(
+            report, run.controller.proposal, len(run.recorder.table), len(run.recorder.snapshots.times)
+        )
+
+    def _description(self) -> Archive:
+        fields = {title: self._gathering.gather(values) for title, values in self._identity.fields()}
+        header = {"facts": self._identity.facts(), "fields": list(fields)}
+        return Archive(header, {f"field{index}": values for index, values in enumerate(fields.values())})
+
+    def _state(self) -> Archive:
+        run, mark = self._run, self._mark
+        self._assigned |= self._inputs.changed()
+        header, arrays = self._assignments() if self._assigned else Archive({}, {})
+        history_dt, history = run.stepper.history
+        header |= {
+            "time": run.t,
+            "dt": run.dt,
+            "totals": run.totals.tolist(),
+            "history": len(history),
+            "history_dt": history_dt,
+            "proposal": mark.proposal,
+            "floor": run.controller.floor,
+            "counts": {name: getattr(mark.report, name) for name in _COUNTS},
+            "violations": [asdict(each) for each in mark.report.violations],
+            "times": self._times_until(run.t),
+            "snapshot_times": run.recorder.snapshots.times[: mark.snapshots],
+            "snapshot_checksums": self._checksums,
+        }
+        arrays["state"] = self._gather(run.u)
+        arrays["table"] = np.array(run.recorder.table)[: mark.table_length].reshape(-1, len(run.u) + 1)
+        arrays |= {f"history{index}": self._gather(each) for index, each in enumerate(history)}
+        return Archive(header, arrays)
+
+    def _assignments(self) -> Archive:
+        """The model as a callback has left it."""
+        header, arrays = self._description()
+        header["constants"] = list(zip(self._first_constants, self._constants(), strict=True))
+        for index, function in self._functions_at_vertices():
+            rows = function.dat.data_ro.reshape(self._space.size, function.dat.cdim).T
+            arrays[f"function{index}"] = self._gather(rows)
+        return Archive(header, arrays)
+
+    def _restore_inputs(self, constants: list[list[list[float]]], state: Archive) -> None:
+        for constant, now, (first, last) in zip(
+            self._identity.constants, self._constants(), constants, strict=False
+        ):
+            if first != last:
+                if not any(same_values(np.array(each), np.array(now)) for each in (first, last)):
+                    raise self._files.refusal(["the model's Constants were made in another order"])
+                constant.assign(np.reshape(last, constant.ufl_shape))
+        for index, function in self._functions_at_vertices():
+            rows = self._scatter(state.arrays.get(f"function{index}"), function.dat.cdim)
+            function.dat.data_wo[:] = rows.T.reshape(function.dat.data_ro.shape)
+        self._first_constants, self._assigned = [first for first, _ in constants], True
+
+    def _constants(self) -> list[list[float]]:
+        return [constant.values().tolist() for constant in self._identity.constants]
+
+    def _functions_at_vertices(self) -> list[tuple[int, Any]]:
+        nodes = self._space.functions.node_set
+        functions = enumerate(self._identity.functions)
+        return [(index, each) for index, each in functions if each.function_space().node_set is nodes]
+
+    def _save_snapshots(self) -> None:
+        snapshots = self._run.recorder.snapshots
+        for index in range(len(self._checksums), self._mark.snapshots):
+            rows = self._gather([snapshots.field(index, name) for name in snapshots.names])
+            self._checksums.append(from_root(self._comm, partial(self._files.write_snapshot, index, rows)))
+
+    def _restore_snapshots(self, times: list[float], checksums: list[int]) -> None:
+        snapshots = self._run.recorder.snapshots
+        shape = (len(snapshots.names), len(self._gathering.whole.points))
+        for index in range(len(snapshots.times), len(times)):
+            rows = on_root(self._comm, partial(self._files.read_snapshot, index, shape, checksums[index]))
+            snapshots.append(times[index], self._scatter(rows, shape[0]))
+        self._checksums = checksums
+
+    def _verify(self, state: Archive) -> None:
+        now, initial = self._description(), self._gather(self._run.u)
+
+        def verify() -> None:
+            origin, whole = self._files.read(ORIGIN), self._gathering.whole
+            if not all(
+                np.array_equal(origin.arrays[key], getattr(whole, key)) for key in ("points", "cells")
+            ):
+                sizes = len(origin.arrays["points"]), len(whole.points)
+                raise self._files.refusal(
+                    ["the mesh had {:,} vertices, and is now another with {:,}".format(*sizes)]
+                )
+            differences = _differences(origin, now)
+            # In the process that ran it, the model is still as the callback left it.
+            if "facts" in state.header and not _differences(state, now):
+                differences = []
+            if (
+                origin.header["facts"]["the list of compartments"]
+                == now.header["facts"]["the list of compartments"]
+            ):
+                starts = zip(self._run.model.names, origin.arrays["initial"], initial, strict=False)
+                differences += [
+                    f"the initial {name} differs" for name, *pair in starts if not same_values(*pair)
+                ]
+            differences += self._differing_times(state.header["time"], state.header["times"])
+            if differences:
+                raise self._files.refusal(differences)
+
+        on_root(self._comm, verify)
+
+    def _differing_times(self, reached: float, times: list[float] | None) -> list[str]:
+        end, asked = self._run.settings.end, self._times_until(reached)
+        if end < reached - self._run._slack:
+            return [f"it has reached t = {reached:g}, which is past end = {end:g}"]
+        same = times == asked or (times and asked and same_values(np.array(times), np.array(asked)))
+        return [] if same else [f"it kept the totals at other times up to t = {reached:g}"]
+
+    def _times_until(self, t: float) -> list[float] | None:
+        times = self._run.settings.times
+        return None if times is None else [each for each in times if each <= t + self._run._slack]
+
+    def _gather(self, rows: Any) -> Array:
+        return np.array([self._gathering.gather(row) for row in rows])
+
+    def _scatter(self, rows: Array | None, count: int) -> Array:
+        return np.array(
+            [self._gathering.scatter(None if rows is None else rows[row]) for row in range(count)]
+        )
+
+
+def _differences(then: Archive, now: Archive) -> list[str]:
+    if differences := differing_facts(then.header["facts"], now.header["facts"]):
+        return differences
+    return [
+        f"{title} differs"
+        for index, title in enumerate(now.header["fields"])
+        if not same_values(then.arrays.get(f"field{index}", np.empty(0)), now.arrays[f"field{index}"])
+    ]

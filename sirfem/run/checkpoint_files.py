@@ -1,0 +1,128 @@
+"""The files of a checkpoint, which one rank reads and writes. docs/parallel.md describes them."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sirfem.base.errors import InputError
+from sirfem.base.files import whole_file
+
+ORIGIN, STATE, SNAPSHOTS = "origin.npz", "state.npz", "snapshots.bin"
+_FORMAT, _VERSION = "sirfem checkpoint", 1
+_FLOAT = np.dtype("<f8")
+_DAMAGE = (
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+class Archive(NamedTuple):
+    """A header that JSON can hold, and arrays by name."""
+
+    header: dict[str, Any]
+    arrays: dict[str, NDArray[Any]]
+
+
+class CheckpointFiles:
+    """Replacing the state is the one act that makes a new checkpoint: it names the snapshots that count."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
+        self.folder = Path(folder).expanduser()
+
+    def exist(self) -> bool:
+        return os.path.exists(self.folder / STATE)
+
+    def refusal(self, differences: list[str]) -> InputError:
+        """The error for a checkpoint that differs in these ways from the run that would go on from it."""
+        listed = "".join(f"\n  {each}" for each in differences)
+        return InputError(
+            f"The checkpoint in {self.folder} is of another run:{listed}\n"
+            "Undo the change to go on from it, or start afresh in another folder."
+        )
+
+    def discard(self) -> None:
+        """The state goes first, so that it is never found beside the files of another run."""
+        with self._writing():
+            for name in (STATE, ORIGIN, SNAPSHOTS):
+                (self.folder / name).unlink(missing_ok=True)
+
+    def remove_drafts(self) -> None:
+        """Those that a killed run left."""
+        with self._writing():
+            for draft in self.folder.glob(".draft-*"):
+                draft.unlink()
+
+    def write(self, name: str, archive: Archive) -> None:
+        header = json.dumps({"format": _FORMAT, "version": _VERSION, **archive.header})
+        arrays: dict[str, Any] = {"header": np.frombuffer(header.encode(), dtype=np.uint8), **archive.arrays}
+        with whole_file(self.folder / name, overwrite=True) as draft, draft.open("wb") as stream:
+            np.savez(stream, **arrays)
+
+    def read(self, name: str) -> Archive:
+        with self._reading(name), (self.folder / name).open("rb") as stream, np.load(stream) as stored:
+            header = json.loads(stored["header"].tobytes())
+            if header["format"] != _FORMAT:
+                raise ValueError(header["format"])
+            if header["version"] > _VERSION:
+                raise InputError(
+                    f"The checkpoint in {self.folder} has format version {header['version']}, and this "
+                    f"sirfem reads up to {_VERSION}. Upgrade sirfem."
+                )
+            return Archive(header, {key: stored[key] for key in stored.files if key != "header"})
+
+    def write_snapshot(self, index: int, rows: NDArray[np.float64]) -> int:
+        """Put the rows after those of the earlier snapshots, and give their checksum."""
+        values = np.ascontiguousarray(rows, dtype=_FLOAT)
+        with self._writing(), (self.folder / SNAPSHOTS).open("ab") as stream:
+            stream.truncate(index * values.nbytes)
+            stream.write(values.data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        return zlib.crc32(values.data)
+
+    def read_snapshot(self, index: int, shape: tuple[int, int], checksum: int) -> NDArray[np.float64]:
+        count = shape[0] * shape[1]
+        with self._reading(SNAPSHOTS):
+            values = np.fromfile(
+                self.folder / SNAPSHOTS, _FLOAT, count, offset=index * count * _FLOAT.itemsize
+            )
+            if zlib.crc32(values.data) != checksum:
+                raise ValueError("wrong checksum")
+            return values.reshape(shape)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {self.folder}: {error.strerror}. Free some space, or write elsewhere."
+            ) from error
+
+    @contextmanager
+    def _reading(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise InputError(
+                f"{self.folder / name} is missing or damaged, so the run cannot go on from it. If it is a "
+                f"copy, copy the whole folder again. Otherwise delete {self.folder} to start afresh."
+            ) from error
