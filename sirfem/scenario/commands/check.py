@@ -1,0 +1,134 @@
+"""`sirfem check`: what a run would be like, without taking a step."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import psutil
+from mpi4py import MPI
+
+from sirfem import analysis
+from sirfem.base.errors import InputError
+from sirfem.base.gathering import Gathering
+from sirfem.base.parallel import from_root
+from sirfem.base.space import Mesh, VertexSpace
+from sirfem.geo import planar
+from sirfem.geo.meshing.quality import stiffness_over_mass
+from sirfem.geo.meshing.signs import facing_cotangents
+from sirfem.run.run import Run
+from sirfem.run.settings import Settings
+from sirfem.scenario.experiment import Experiment
+from sirfem.scenario.schema import Scenario
+from sirfem.scenario.site import Site
+
+_WORK_STATES = 8  # about as many copies of the state as a scheme fills while it steps
+
+
+def check(scenario: Scenario, say: Callable[[str], None]) -> None:
+    """Build all that a run needs, and say what is found as it comes."""
+    site = Site(scenario, MPI.COMM_WORLD)
+
+    def line(title: str, text: str) -> None:
+        say(f"{title:<11}{text}")
+
+    if site.mesh is None:
+        line("Mesh", "none: the model is well mixed")
+    else:
+        for title, text in describe_mesh(site.mesh, site.land.notes if site.land else ()):
+            line(title, text)
+    if site.districts is not None:
+        line("Districts", f"{len(site.districts):,}")
+    experiment = Experiment(scenario, site)
+    run = Run(experiment.model, experiment.initial, Settings.checked(**experiment.options()))
+    totals = zip(experiment.model.names, run.totals, strict=False)
+    line("Start", ", ".join(f"{name} = {total:,.8g}" for name, total in totals))
+    for operator in run.report.operators:
+        if "kernel" in operator:
+            ratio, size = operator["radius_over_mesh_size"], _size(operator["bytes"])
+            line("Kernel", f"{operator['kernel']}: δ/h = {ratio:.3g}, {operator['method']}, {size}")
+    line("Memory", _memory(run))
+    for text in _steps(experiment):
+        line("Safe step", text)
+    line("R0", _r0(experiment))
+    say("No mistakes were found.")
+
+
+def describe_mesh(mesh: Mesh, notes: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Its size and its quality, as titles with texts. Collective."""
+    space = VertexSpace.of(mesh)
+    whole, unit = Gathering(space).whole, " km" if space.crs else ""
+    return from_root(
+        space.comm,
+        lambda: [*_mesh_lines(whole.points, whole.cells, unit), *(("Note", each) for each in notes)],
+    )
+
+
+def _mesh_lines(points: np.ndarray, cells: np.ndarray, unit: str) -> Iterator[tuple[str, str]]:
+    ahead, behind = (points[np.roll(cells, shift, axis=1)] - points[cells] for shift in (-1, 1))
+    lengths = np.linalg.norm(ahead, axis=2)
+    yield (
+        "Mesh",
+        (
+            f"{len(points):,} vertices and {len(cells):,} cells; edges from {lengths.min():.3g} to "
+            f"{lengths.max():.3g}{unit}, median {np.median(lengths):.3g}"
+        ),
+    )
+    if cells.shape[1] == 2:
+        return
+    angles = np.degrees(np.arctan2(np.abs(planar.cross(ahead, behind)), (ahead * behind).sum(axis=2)))
+    quality = f"angles from {angles.min():.0f}° to {angles.max():.0f}°"
+    if cells.shape[1] == 3:
+        _, edge = np.unique(planar.edge_keys(planar.sides(cells)), return_inverse=True)
+        wrong = int((np.bincount(edge, facing_cotangents(points, cells)) < -1e-9).sum())
+        stiffness = stiffness_over_mass(points, cells)
+        quality += (
+            f"; {wrong:,} edges of the wrong sign for diffusion; the stiffest vertex is "
+            f"{stiffness.max() / np.median(stiffness):.2g} times the median"
+        )
+    yield "Quality", quality
+
+
+def _memory(run: Run) -> str:
+    comm, snapshots = run.system.space.comm, run.settings.snapshots
+    held, state = comm.allreduce(psutil.Process().memory_info().rss), comm.allreduce(run.u.nbytes)
+    count = 21 if snapshots is None else len({run.settings.start, run.settings.end, *snapshots})
+    ranks = f" over {comm.size} ranks" * (comm.size > 1)
+    return (
+        f"about {_size(held + _WORK_STATES * state)}{ranks} while stepping; {count:,} snapshots take "
+        f"{_size(count * state)} of disk, in the checkpoint and again in TMPDIR"
+    )
+
+
+def _steps(experiment: Experiment) -> Iterator[str]:
+    model, initial, scheme, run = (
+        experiment.model,
+        experiment.initial,
+        experiment.scheme,
+        experiment.scenario.run,
+    )
+    safe = analysis.safe_steps(model, initial, scheme, start=run.start)
+    yield f"for {scheme.name}, {safe}"
+    at_first = scheme.ssp_coefficient * analysis.euler_step(model, initial, time=run.start)
+    if not safe and 0 < at_first < math.inf:
+        yield f"at the start, {scheme.name} keeps densities non-negative up to about dt = {at_first:.3g}"
+    if run.dt is None:
+        yield "run.dt is not set, so each step is chosen for accuracy and positivity"
+    elif run.dt in safe:
+        yield f"run.dt = {run.dt:g} is safe"
+    else:
+        yield f"run.dt = {run.dt:g} is NOT guaranteed, so a check may fail. Leave dt out to be safe"
+
+
+def _r0(experiment: Experiment) -> str:
+    model, start = experiment.model, experiment.scenario.run.start
+    try:
+        free = analysis.disease_free_state(model, experiment.initial, settle=False, time=start)
+        return f"{analysis.r0(model, free, time=start):.4g}, for the people and the rates at the start"
+    except InputError as error:
+        return f"not known. {error}"
+
+
+def _size(count: float) -> str:
+    if count < 1e6:
+        return f"{math.ceil(count / 1e3)} kB"
+    return f"{count / 1e6:,.0f} MB" if count < 1e9 else f"{count / 1e9:,.1f} GB"

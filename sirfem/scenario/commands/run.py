@@ -1,0 +1,179 @@
+"""`sirfem run`: from a scenario to a folder of results, by way of checkpoints."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+from sirfem.base.errors import InputError, PropertyViolation
+from sirfem.base.files import whole_file
+from sirfem.base.parallel import from_root, on_root
+from sirfem.output.folder import claim, writing_to
+from sirfem.output.history import NEW_CASES, History
+from sirfem.result import Result
+from sirfem.run.checkpoint_files import CheckpointFiles
+from sirfem.scenario.commands.folder import holding
+from sirfem.scenario.document import Table
+from sirfem.scenario.experiment import Experiment
+from sirfem.scenario.provenance import Provenance
+from sirfem.scenario.schema import Scenario
+from sirfem.scenario.site import Site
+
+_EXTRAS = {"animation": "animation.gif", "geotiff": "maps.tif", "geopackage": "maps.gpkg"}
+_IDENTITY, _GEOGRAPHY = "scenario.json", "geography.npz"
+
+
+def run(
+    scenario: Scenario,
+    document: Table,
+    home: Path,
+    output: Path,
+    *,
+    resume: bool,
+    overwrite: bool,
+    say: Callable[[str], None],
+) -> None:
+    """Run the scenario that `document` in the folder `home` states."""
+    world = MPI.COMM_WORLD
+
+    def work(comm: MPI.Comm) -> None:
+        with holding(output, comm) as folder:
+            _Job(scenario, document, home, folder, comm, say).run(resume=resume, overwrite=overwrite)
+
+    if scenario.geography is None:  # a well-mixed model has nothing to share out
+        on_root(world, lambda: work(MPI.COMM_SELF))
+    else:
+        work(world)
+
+
+class _Job:
+    def __init__(
+        self,
+        scenario: Scenario,
+        document: Table,
+        home: Path,
+        folder: Path,
+        comm: MPI.Comm,
+        say: Callable[[str], None],
+    ) -> None:
+        self._scenario, self._folder, self._comm, self._say = scenario, folder, comm, say
+        self._files = CheckpointFiles(folder / "checkpoint")
+        self._provenance = from_root(comm, lambda: Provenance(scenario, document, home))
+
+    def run(self, *, resume: bool, overwrite: bool) -> None:
+        scenario, comm, files = self._scenario, self._comm, self._files
+        going_on = resume and from_root(comm, files.exist)
+        if going_on:
+            on_root(comm, self._require_same_scenario)
+        elif not overwrite:
+            on_root(comm, self._require_unused)
+        site = Site(scenario, comm, files.folder / _GEOGRAPHY if going_on else None)
+        self._say("\n  ".join([repr(site.land).strip("<>"), *site.land.notes]) if site.land else "")
+        experiment = Experiment(scenario, site)
+        if going_on:
+            self._say(f"Going on from the checkpoint in {files.folder}.")
+        else:
+            on_root(comm, self._begin)
+            if site.land is not None:
+                site.land.save(files.folder / _GEOGRAPHY, overwrite=True)
+        try:
+            result = experiment.solve(
+                checkpoint=files.folder, checkpoint_every=scenario.run.checkpoint_every, resume=True
+            )
+        except PropertyViolation as violation:
+            try:
+                self._save(violation.result, site)
+                violation.add_note(f"The results up to the last good step are in {self._folder}.")
+            except InputError as error:
+                violation.add_note(f"The results so far could not be written. {error}")
+            raise
+        except (KeyboardInterrupt, SystemExit):
+            self._say("To go on, give the same command with --resume.")
+            raise
+        try:
+            self._save(result, site)
+        except InputError as error:
+            error.add_note("The run itself is safe in its checkpoint: mend this, and add --resume.")
+            raise
+        self._say(_summary(result))
+        self._say(f"The results are in {self._folder}." + " Open report.html." * scenario.output.pictures)
+        if result.report.stopped:
+            raise PropertyViolation(result.report.stopped)
+
+    def _require_unused(self) -> None:
+        if self._files.exist():
+            raise InputError(
+                f"{self._folder} holds a run already. Go on with it by --resume, replace it by --overwrite, "
+                "or choose another folder."
+            )
+        for name in filter(lambda name: (self._folder / name).exists(), _EXTRAS.values()):
+            raise InputError(
+                f"{self._folder} holds {name} already. Choose another folder, or pass --overwrite."
+            )
+        with claim(self._folder, MPI.COMM_SELF):
+            pass
+
+    def _require_same_scenario(self) -> None:
+        path = self._files.folder / _IDENTITY
+        try:
+            earlier = dict(json.loads(path.read_bytes())["scenario"])
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise InputError(
+                f"{path} is missing or damaged, so there is no telling whose checkpoint this is. To start "
+                "afresh, pass --overwrite without --resume."
+            ) from error
+        if differences := self._provenance.differences_from(earlier):
+            raise self._files.refusal(differences)
+
+    def _begin(self) -> None:
+        self._files.discard()
+        with whole_file(self._files.folder / _IDENTITY, overwrite=True) as draft:
+            draft.write_text(json.dumps({"version": 1, "scenario": self._provenance.identity}, indent=1))
+
+    def _save(self, result: Result, site: Site) -> None:
+        output, folder = self._scenario.output, self._folder
+        clock = {"start_date": self._scenario.run.start_date, "time_unit": output.time_unit}
+        result.save(
+            folder,
+            overwrite=True,
+            districts=site.districts,
+            observed=site.observed,
+            settings=self._provenance.settings,
+            pictures=output.pictures,
+            comm=self._comm,
+            **clock,
+        )
+        on_root(self._comm, self._remove_extras)
+        if output.animation:
+            result.animate(folder / _EXTRAS["animation"], **clock)
+        if output.geotiff:
+            result.export(folder / _EXTRAS["geotiff"])
+        if output.geopackage:
+            result.export(folder / _EXTRAS["geopackage"], districts=site.districts)
+
+    def _remove_extras(self) -> None:
+        """An earlier run's would pass for this one's."""
+        with writing_to(self._folder):
+            for name in _EXTRAS.values():
+                (self._folder / name).unlink(missing_ok=True)
+
+
+def _summary(result: Result) -> str:
+    report, name = result.report, History(result).known(None)
+    curve = result.totals[name]
+    lines = [
+        f"Reached t = {curve.index[-1]:g} in {report.steps:,} steps of {report.scheme} ({report.seconds:.1f} s).",
+        f"{name} was highest at t = {curve.idxmax():g}, with {_count(curve.max())}.",
+    ]
+    if NEW_CASES in result.cumulative:
+        lines[-1] += f" There were {_count(result.cumulative[NEW_CASES].iloc[-1])} new cases in all."
+    checks = (
+        f"Checks failed {report.violation_count:,} times" if report.violation_count else "Every check held"
+    )
+    lines.append(f"{checks}, and the least density was {report.minimum:.3g}.")
+    return "\n".join(lines)
+
+
+def _count(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"

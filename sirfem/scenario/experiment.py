@@ -1,0 +1,172 @@
+"""A scenario as the arguments of `solve`."""
+
+from typing import Any
+
+from sirfem import models, schemes
+from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.space import Expression, VertexSpace
+from sirfem.result import Result
+from sirfem.scenario.document import TERMS
+from sirfem.scenario.grammar import Formula
+from sirfem.scenario.reader import Mistakes
+from sirfem.scenario.schema import Scenario, epidemic, running
+from sirfem.scenario.section import Section, flattened
+from sirfem.scenario.site import Site
+from sirfem.scenario.translation import Translator
+from sirfem.simulation import solve
+from sirfem.terms import Model
+
+_OUTSIDE_THE_MODEL = ("run.", "initial.", "outbreak.")
+
+
+class Experiment:
+    """The model, the start and the scheme of a scenario. Every method is collective."""
+
+    def __init__(self, scenario: Scenario, site: Site) -> None:
+        self.scenario, self.site = scenario, site
+        self._translator = Translator(scenario, site)
+        mistakes = Mistakes()
+        # The start comes first, so that a misspelt place does not wait for the kernels.
+        self.initial = _initial(scenario, site, mistakes)
+        with mistakes.under("run.scheme"):
+            self.scheme = _scheme(scenario.run.scheme)
+        mistakes.raise_any()
+        with mistakes.under("model"):
+            self.model = self._translator.model = self._model()
+        mistakes.raise_any()
+        for kind in TERMS:
+            for number, term in enumerate(getattr(scenario, kind), start=1):
+                with mistakes.under(f"{kind}.{number}"):
+                    self._add(kind, term, f"{kind}.{number}")
+        mistakes.raise_any()
+
+    def adopt(self, scenario: Scenario) -> bool:
+        """Become a variant on the same site, if that needs no new model, and tell whether it did."""
+        old, new, constants = (
+            dict(flattened(self.scenario)),
+            dict(flattened(scenario)),
+            self._translator.constants,
+        )
+        changed = [key for key in old | new if old.get(key) != new.get(key)]
+        assigned = [key for key in changed if key in constants and isinstance(new.get(key), float)]
+        if any(key not in assigned and not key.startswith(_OUTSIDE_THE_MODEL) for key in changed):
+            return False
+        initial, mistakes = self.initial, Mistakes()
+        of_the_start = ("initial.", "outbreak.", *["parameters."] * bool(scenario.initial))
+        if any(key.startswith(of_the_start) for key in changed):
+            initial = _initial(scenario, self.site, mistakes)
+        mistakes.raise_any()
+        self.scheme, self.scenario, self.initial = _scheme(scenario.run.scheme), scenario, initial
+        for key in assigned:
+            constants[key].assign(new[key])
+        return True
+
+    def options(self) -> dict[str, Any]:
+        """The settings of `solve`."""
+        run, output = self.scenario.run, self.scenario.output
+        times = {"times": output.times_of(run), "snapshots": output.snapshots_of(run)}
+        return run.given("start_date", "checkpoint_every") | times | {"scheme": self.scheme}
+
+    def solve(self, **options: Any) -> Result:
+        return solve(self.model, self.initial, **self.options() | options)
+
+    def _model(self) -> Model:
+        table, mesh = self.scenario.model, self.site.mesh
+        if isinstance(table, epidemic.Declared):
+            model = Model(mesh, table.compartments, environment=table.environment)
+        else:
+            arguments = self._arguments(table, "model", "builtin", "zero_on_boundary")
+            for name, value in arguments.items():
+                if name not in self.scenario.parameters:
+                    arguments[name] = self._translator.intervened(name, value)
+            model = getattr(models, table.builtin)(mesh, **arguments)
+        if table.zero_on_boundary:
+            model.zero_on_boundary(self._boundary(table.zero_on_boundary))
+        return model
+
+    def _add(self, kind: str, term: Section, key: str) -> None:
+        add, arguments = getattr(self.model, kind), self._arguments(term, key)
+        if kind == "flow":
+            arguments.setdefault("target", None)
+        moving = arguments.pop("compartment", None)
+        if moving is None:
+            add(**arguments)
+        for name in [moving] if isinstance(moving, str) else moving or ():
+            add(name, **arguments)
+
+    def _arguments(self, table: Section, prefix: str, *but: str) -> dict[str, Any]:
+        arguments, translator = table.given(*but), self._translator
+        for name, value in arguments.items():
+            if name == "kernel":
+                arguments[name] = translator.operator(value)
+            elif name == "boundary":
+                arguments[name] = self._boundary(value)
+            elif isinstance(value, dict):
+                arguments[name] = {
+                    key: translator.rate(value[key], f"{prefix}.{name}.{key}") for key in value
+                }
+            elif isinstance(value, float | Formula):
+                arguments[name] = translator.rate(value, f"{prefix}.{name}")
+        return arguments
+
+    def _boundary(self, given: Any) -> Any:
+        """Markers for the names that the geography has for parts of its boundary."""
+        if given == "on_boundary":
+            return given
+        known = self.site.land.boundary_names if self.site.land else {}
+        parts = given if isinstance(given, list) else [given]
+        for part in parts:
+            if isinstance(part, str) and part not in known:
+                raise unknown_name("boundary", part, ["on_boundary", *known])
+        return [known.get(part, part) for part in parts]
+
+
+def _initial(scenario: Scenario, site: Site, mistakes: Mistakes) -> dict[str, Expression]:
+    """The densities that are stated; the rest of the population in the first compartment; and the outbreaks."""
+    table, translator, initial = scenario.model, Translator(scenario, site), {}
+    first = table.compartments[0]
+    for name, value in scenario.initial.items():
+        with mistakes.under(f"initial.{name}"):
+            initial[name] = translator.density(value, name)
+    if first not in scenario.initial and (site.land or scenario.population):
+        with mistakes.under("population"):
+            others = [density for name, density in initial.items() if name not in table.environment]
+            initial[first] = _sum(
+                site, f"The population less [initial], which is {first},", site.population, others, -1
+            )
+    mistakes.raise_any()
+    for number, outbreak in enumerate(scenario.outbreak, start=1):
+        source, target = outbreak.source or first, outbreak.target
+        with mistakes.under(f"outbreak.{number}"):
+            seed = (
+                site.land.outbreak
+                if isinstance(outbreak, epidemic.Outbreak)
+                else site.land.outbreak_from_table
+            )
+            cases = seed(**site.options(outbreak, "source", "target"), population=initial.get(source, 0.0))
+            initial[source] = _sum(site, source, initial.get(source, 0.0), [cases], -1)
+            initial[target] = _sum(site, target, initial.get(target, 0.0), [cases], 1)
+    return initial
+
+
+def _sum(site: Site, title: str, density: Expression, others: list[Expression], sign: int) -> Expression:
+    """density + sign·Σ others, worked out on the values so that nothing is compiled."""
+    if site.mesh is None:
+        if (total := density + sign * sum(others)) < 0:
+            raise InputError(f"{title} is {total:g}. It must be at least 0.")
+        return total
+    space = VertexSpace.of(site.mesh)
+    values = space.sample(density, title) + sign * sum(space.sample(each, title) for each in others)
+    space.require_non_negative(values, title)
+    return space.function(values)
+
+
+def _scheme(given: Any) -> schemes.Scheme:
+    if isinstance(given, running.Weighted):
+        return schemes.weighted(given.weighted)
+    if isinstance(given, running.Subcycled):
+        return schemes.subcycled(given.subcycled)
+    if isinstance(given, running.Splitting):
+        parts = [schemes.Part(each.labels, each.scheme, substeps=each.substeps) for each in given.parts]
+        return schemes.Splitting(parts, **given.given("parts"))
+    return schemes.named(given)

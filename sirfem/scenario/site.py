@@ -1,0 +1,103 @@
+"""A scenario's geography, with its people, districts and fields."""
+
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import firedrake
+from mpi4py import MPI
+
+from sirfem import geo
+from sirfem.base.parallel import on_root
+from sirfem.base.space import Expression, Mesh
+from sirfem.geo import limits
+from sirfem.scenario.reader import Mistakes
+from sirfem.scenario.schema import Scenario
+from sirfem.scenario.schema import land as tables
+from sirfem.scenario.section import Section
+from sirfem.scenario.translation import Translator
+
+# The key that holds the first argument, and the Geography's method.
+_METHODS: dict[type[Section], tuple[str, str]] = {
+    tables.PeopleRaster: ("raster", "population_from_raster"),
+    tables.PeoplePolygons: ("polygons", "population_from_polygons"),
+    tables.PeopleTable: ("table", "population_from_table"),
+    tables.RasterField: ("raster", "field_from_raster"),
+    tables.PolygonField: ("polygons", "field_from_polygons"),
+    tables.TableField: ("table", "field_from_table"),
+    tables.AreaField: ("area", "indicator"),
+    tables.DiscField: ("around", "indicator"),
+}
+
+
+def make_land(geography: Section, comm: MPI.Comm) -> geo.Geography:
+    """The Geography of a country, a boundary or a mesh file."""
+    if isinstance(geography, tables.Country):
+        return geo.country(geography.country, **geography.given("country"), comm=comm)
+    if isinstance(geography, tables.Outline):
+        return geo.from_boundary(geography.boundary, **geography.given("boundary"), comm=comm)
+    assert isinstance(geography, tables.MeshFile)
+    if geography.mesh.suffix.lower() == ".npz":
+        return geo.load(geography.mesh, comm=comm)
+    return geo.from_mesh(geography.mesh, geography.crs, comm=comm)
+
+
+class Site:
+    """What stays the same through a sweep. `saved` is a geography's file, to be used instead of meshing."""
+
+    def __init__(self, scenario: Scenario, comm: MPI.Comm, saved: Path | None = None) -> None:
+        self._scenario, mistakes = scenario, Mistakes()
+        self.land: Any = None
+        """None for a box, and for a well-mixed model."""
+        self.mesh: Mesh = None
+        self.districts: Any = None
+        self.observed: Any = None
+        self.fields: dict[str, Expression] = {}
+        with mistakes.under("geography"):
+            if isinstance(scenario.geography, tables.Box):
+                self.mesh = _box(scenario.geography, comm)
+            elif scenario.geography is not None:
+                self.land = geo.load(saved, comm=comm) if saved else make_land(scenario.geography, comm)
+                self.mesh = self.land.mesh
+        mistakes.raise_any()
+        if scenario.districts is not None:
+            with mistakes.under("districts"):
+                self.districts = self.land.districts(**scenario.districts.given())
+            mistakes.raise_any()
+        if scenario.observed is not None:
+            with mistakes.under("observed"):
+                self.observed = self.districts.observed(**scenario.observed.given())
+        for name, field in scenario.fields.items():
+            with mistakes.under(f"fields.{name}"):
+                self.fields[name] = self._field(field)
+        if scenario.population is not None and type(scenario.population) in _METHODS:
+            with mistakes.under("population"):
+                self.population = self._field(scenario.population)
+        mistakes.raise_any()
+
+    @cached_property
+    def population(self) -> Expression:
+        """Made when first asked for, since a scenario that states its start may need no estimate."""
+        if self._scenario.population is None:
+            return 0.0 if self.land is None else self.land.population()
+        return Translator(self._scenario, self).density(self._scenario.population.density, "population")
+
+    def options(self, section: Section, *but: str) -> dict[str, Any]:
+        """A table's keys as the arguments of a Geography's method."""
+        options = section.given(*but)
+        return options | {"districts": self.districts} if options.pop("districts", False) else options
+
+    def _field(self, section: Section) -> Expression:
+        if isinstance(section, tables.DistrictField):
+            return self.districts.field(section.districts, default=section.default)
+        key, method = _METHODS[type(section)]
+        return getattr(self.land, method)(getattr(section, key), **self.options(section, key))
+
+
+def _box(box: tables.Box, comm: MPI.Comm) -> Mesh:
+    counts = [side / box.resolution for side in box.box]
+    vertices = math.prod(count + 1 for count in counts)
+    on_root(comm, lambda: limits.require_vertices("The box has", vertices, "Use a coarser resolution."))
+    make = firedrake.IntervalMesh if len(counts) == 1 else firedrake.RectangleMesh
+    return make(*(max(round(count), 1) for count in counts), *box.box, comm=comm)

@@ -1,0 +1,118 @@
+"""A scenario's numbers and formulas as UFL, with its interventions switched in."""
+
+from typing import TYPE_CHECKING, Any
+
+import firedrake
+import ufl
+
+from sirfem import kernels
+from sirfem.base.errors import InputError
+from sirfem.base.space import Expression, VertexSpace
+from sirfem.scenario.grammar import OPERATORS, Call, Formula, Tree
+from sirfem.scenario.schema import Scenario
+from sirfem.scenario.schema.epidemic import DiscRule
+from sirfem.terms import Model, quotient, switch, time
+
+if TYPE_CHECKING:
+    from sirfem.scenario.site import Site
+
+_OPERATIONS = {
+    **OPERATORS,
+    **{name: getattr(ufl, name) for name in ("exp", "sqrt", "sin", "cos", "tanh")},
+    "log": ufl.ln,
+    "abs": abs,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "quotient": quotient,
+}
+
+
+class Translator:
+    """A number that stands alone under a key becomes a Constant, so that a sweep compiles nothing anew."""
+
+    def __init__(self, scenario: Scenario, site: "Site") -> None:
+        self._scenario, self._site = scenario, site
+        self.model: Model
+        """To be set before a formula with compartments is met."""
+        self.constants: dict[str, firedrake.Constant] = {}
+        self._parameters: dict[tuple[str, bool], Expression] = {}
+        self._operators: dict[str, kernels.KernelOperator] = {}
+
+    def rate(self, value: float | Formula, key: str, *, switched: bool = True) -> Expression:
+        """Unless `switched`, parameters have the values that they would have without interventions."""
+        if isinstance(value, Formula):
+            return self._translate(value.tree, switched)
+        if key not in self.constants:
+            self.constants[key] = firedrake.Constant(value)
+        return self.constants[key]
+
+    def density(self, value: float | Formula, name: str) -> Expression:
+        """A Function, or for a well-mixed model a number."""
+        expression = self._translate(value.tree, False) if isinstance(value, Formula) else value
+        if self._site.mesh is None:
+            try:
+                return float(expression)
+            except (ArithmeticError, ValueError, TypeError) as error:
+                raise InputError(f"{name} has no finite value.") from error
+        space = VertexSpace.of(self._site.mesh)
+        return space.function(space.sample_non_negative(expression, name), name)
+
+    def intervened(self, name: str, value: Expression) -> Expression:
+        """The value with each intervention on this name applied in turn."""
+        for number, intervention in enumerate(self._scenario.intervention, start=1):
+            if intervention.parameter == name:
+                given = {
+                    key: self.rate(each, f"intervention.{number}.{key}", switched=False)
+                    for key, each in intervention.given("parameter").items()
+                }
+                if "factor" in given:
+                    value = value * switch(1.0, given.pop("factor"), **given)
+                else:
+                    value = switch(value, **given)
+        return value
+
+    def operator(self, name: str) -> kernels.KernelOperator:
+        """The kernel of this name, built once."""
+        if name not in self._operators:
+            table = self._scenario.kernels[name]
+            arguments = table.given("shape", "method")
+            if isinstance(table.wind, str):
+                arguments["wind"] = self._site.fields[table.wind]
+            elif table.wind is not None:
+                parts = (each.tree if isinstance(each, Formula) else each for each in table.wind)
+                arguments["wind"] = [self._translate(each, True) for each in parts]
+            kernel = getattr(kernels, table.shape.title().replace("_", ""))(**arguments)
+            method = table.method
+            method = kernels.DiscRule(**method.given()) if isinstance(method, DiscRule) else method
+            self._operators[name] = kernels.KernelOperator(kernel, self._site.mesh, method)
+        return self._operators[name]
+
+    def _translate(self, tree: Tree, switched: bool) -> Expression:
+        if isinstance(tree, str):
+            return self._named(tree, switched)
+        if not isinstance(tree, Call):
+            return tree
+        first: Any = tree.arguments[0]
+        if tree.name == "laplacian":
+            return self.model.laplacian(first)
+        if tree.name == "convolve":
+            return self.model.convolve(self.operator(first), self._translate(tree.arguments[1], switched))
+        arguments = [self._translate(each, switched) for each in tree.arguments]
+        try:
+            return _OPERATIONS[tree.name](*arguments)
+        except (ArithmeticError, ValueError) as error:  # UFL works out such things as 1/(0*S) at once
+            raise InputError(f"The formula has no finite value: {error}") from error
+
+    def _named(self, name: str, switched: bool) -> Expression:
+        if name in self._scenario.parameters:
+            if (name, switched) not in self._parameters:
+                value = self.rate(self._scenario.parameters[name], f"parameters.{name}", switched=switched)
+                self._parameters[name, switched] = self.intervened(name, value) if switched else value
+            return self._parameters[name, switched]
+        if name in self._site.fields:
+            return self._site.fields[name]
+        if name in ("x", "y"):
+            return firedrake.SpatialCoordinate(self._site.mesh)["xy".index(name)]
+        if name == "population":
+            return self._site.population
+        return time if name == "t" else self.model.compartments[self.model.names.index(name)]
