@@ -42,7 +42,7 @@ def read_features(
 
     `crs` is that of a source which states none; without it such a source must be in degrees. `where` keeps
     the features whose attributes have the given values, such as ``{"name": ["Pest", "Budapest"]}``.
-    `fallback` is like `crs`, but gives way to a system that the source states.
+    `fallback` is taken only where the source states no system and cannot be in degrees.
     """
     if isinstance(source, str | os.PathLike):
         file = limits.local_file(source)
@@ -61,7 +61,8 @@ def read_features(
         raise InputError(
             f"{name} has coordinates that are not finite numbers. Remove them, or export it again."
         )
-    system = _settle_crs(name, points, found.crs or fallback, crs)
+    stated = found.crs or (None if globe.could_be_degrees(points) else fallback)
+    system = _settle_crs(name, points, stated, crs)
     geometries = globe.within_longitudes(geometries) if system.is_geographic else globe.valid(geometries)
     return Features(geometries, {key: column[chosen] for key, column in found.attributes.items()}, system)
 

@@ -7,6 +7,7 @@ import tempfile
 import warnings
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.geo import limits
 from sirfem.geo.globe import Geometries
+from sirfem.geo.topojson import Topology
 
 _FORMATS = "GeoJSON, TopoJSON, KML, KMZ, GeoPackage, FlatGeobuf or a shapefile (zipped or not)"
 _SHAPEFILE = b"\x00\x00\x27\x0a"
@@ -34,7 +36,7 @@ class Layer(NamedTuple):
 
 def read_layer(file: Path, layer: str | None) -> Layer:
     """One layer of a local file."""
-    if file.suffix.lower() in _SIDECARS and (main := _beside(file, ".shp")):
+    if file.suffix.lower() in _SIDECARS and (main := limits.beside(file, ".shp")):
         file = limits.local_file(main)
     with file.open("rb") as stream:
         start = stream.read(16)
@@ -51,7 +53,7 @@ def read_layer(file: Path, layer: str | None) -> Layer:
     if text.startswith("{"):
         return _read_json(text, file.name, layer)
     if re.match(r"(<\?.*?\?>\s*|<!--.*?-->\s*)*+<(\w+:)?kml\b", text, flags=re.DOTALL):
-        return _read_text_with_gdal(re.sub(r"^<\?xml.*?\?>", "", text), ".kml", file.name, layer)
+        return _read_kml(re.sub(r"^<\?xml.*?\?>", "", text), file.name, layer)
     raise InputError(f"{file.name} is not a GIS file that sirfem reads. Save it as {_FORMATS}.")
 
 
@@ -76,17 +78,21 @@ def _read_json(text: str, name: str, layer: str | None) -> Layer:
     try:
         crs = _named_crs(document.pop("crs", None))
         if document.get("type") == "Topology":
-            topology = {
-                key: document[key] for key in ("type", "transform", "objects", "arcs") if key in document
-            }
-            return _read_text_with_gdal(json.dumps(topology), ".topojson", name, layer)._replace(crs=crs)
+            objects = document["objects"]
+            kinds = [(key, _kinds_in(item)) for key, item in objects.items()]
+            (chosen,) = _choose_layers(kinds, name, layer, together=False)
+            return _from_geojson(Topology(document).features(objects[chosen]), crs)
         if layer not in (None, document.get("name")):
             raise InputError(f"{name} is GeoJSON, which has no layers. Leave out layer={layer!r}.")
-        return _from_geojson(document, crs)
+        if document["type"] == "FeatureCollection":
+            return _from_geojson(document["features"], crs)
+        return _from_geojson([document if document["type"] == "Feature" else {"geometry": document}], crs)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"{name} is JSON, but not valid GeoJSON ({error!r}). Export it again.") from error
+        raise InputError(
+            f"{name} is JSON, but not valid GeoJSON or TopoJSON ({error!r}). Export it again."
+        ) from error
 
 
 def _named_crs(member: Any) -> Any:
@@ -97,11 +103,13 @@ def _named_crs(member: Any) -> Any:
     return properties.get("name") or properties.get("code")
 
 
-def _from_geojson(document: dict[str, Any], crs: Any) -> Layer:
-    if document["type"] == "FeatureCollection":
-        features = document["features"]
-    else:
-        features = [document if document["type"] == "Feature" else {"geometry": document}]
+def _kinds_in(item: dict[str, Any]) -> str:
+    """The kind of shape in a TopoJSON object, as GDAL would name it."""
+    kinds = {str(each["type"]).removeprefix("Multi") for each in item.get("geometries", [item])}
+    return kinds.pop() if len(kinds) == 1 else "Unknown"
+
+
+def _from_geojson(features: list[dict[str, Any]], crs: Any) -> Layer:
     shapes = [shapely.geometry.shape(each["geometry"]) if each.get("geometry") else None for each in features]
     rows = [
         ({"id": each["id"]} if "id" in each else {}) | (each.get("properties") or {}) for each in features
@@ -118,9 +126,9 @@ def _column(values: list[Any]) -> NDArray[Any]:
     return np.fromiter(values, dtype=object, count=len(values))
 
 
-def _read_text_with_gdal(text: str, ending: str, name: str, layer: str | None) -> Layer:
+def _read_kml(text: str, name: str, layer: str | None) -> Layer:
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "features" + ending)
+        copy = Path(folder, "features.kml")
         copy.write_text(text, encoding="utf-8")
         return _read_with_gdal(copy, name, layer)
 
@@ -135,7 +143,7 @@ def _read_linked(files: dict[str, Path], layer: str | None) -> Layer:
 
 
 def _read_shapefile(file: Path, layer: str | None) -> Layer:
-    sidecars = {ending: each for ending in _SIDECARS if (each := _beside(file, ending))}
+    sidecars = {ending: each for ending in _SIDECARS if (each := limits.beside(file, ending))}
     if ".shx" not in sidecars:
         raise InputError(f"{file.name} needs {file.stem}.shx beside it. Copy all of the shapefile's files.")
     if layer not in (None, file.stem):
@@ -156,10 +164,6 @@ def _as_utf8(column: NDArray[Any]) -> NDArray[Any]:
         )
     except UnicodeError:
         return column
-
-
-def _beside(file: Path, ending: str) -> Path | None:
-    return next((each for each in map(file.with_suffix, (ending, ending.upper())) if each.is_file()), None)
 
 
 def _read_with_gdal(file: Path, name: str, layer: str | None) -> Layer:
@@ -187,7 +191,7 @@ def _read_with_gdal(file: Path, name: str, layer: str | None) -> Layer:
     return Layer(shapes, attributes, None if crs and "Undefined" in crs[:30] else crs)
 
 
-def _choose_layers(layers: NDArray[Any], name: str, wanted: str | None, *, together: bool) -> list[str]:
+def _choose_layers(layers: Sequence[Any], name: str, wanted: str | None, *, together: bool) -> list[str]:
     """The layer asked for, or the only one that may hold areas. KML's folders are read together."""
     spatial = [each for each, kind in layers if kind is not None]
     if not spatial:

@@ -39,6 +39,11 @@ def local_file(path: str | os.PathLike[str]) -> Path:
     return file
 
 
+def beside(file: Path, ending: str) -> Path | None:
+    """The file of the same name with this ending, in small letters or capitals."""
+    return next((each for each in map(file.with_suffix, (ending, ending.upper())) if each.is_file()), None)
+
+
 def require_bytes(name: str, size: int, limit: int) -> None:
     if size > limit:
         raise InputError(

@@ -103,6 +103,25 @@ def test_zipped_shapefile_from_a_mac_with_no_code_page(tmp_path):
     assert_is_the_sample(read_features(zipped(tmp_path / "a.zip", members)))
 
 
+def test_topojson(tmp_path):
+    arcs = [[[2, 0], [0, 1]], [[2, 1], [-2, 0], [0, -1], [2, 0]], [[2, 0], [4, 0], [0, 1], [-4, 0]]]
+    shapes = [{"type": "Polygon", "arcs": [[0, 1]]}, {"type": "MultiPolygon", "arcs": [[[2, -1]]]}]
+    members = [shape | {"properties": {"name": name}} for shape, name in zip(shapes, NAMES, strict=True)]
+    objects = {
+        "town": {"type": "Point", "coordinates": [1, 1]},
+        "counties": {"type": "GeometryCollection", "geometries": members},
+    }
+    transform = {"scale": [0.5, 1], "translate": [17, 46]}
+    text = json.dumps({"type": "Topology", "transform": transform, "objects": objects, "arcs": arcs})
+    file = tmp_path / "a.json"
+    file.write_text(text)
+    assert_is_the_sample(read_features(file))
+    assert read_features(file, layer="town").geometries.tolist() == [shapely.Point(17.5, 47)]
+    file.write_text(text.replace("MultiPolygon", "Multipolygon"))
+    with pytest.raises(InputError, match="not valid GeoJSON or TopoJSON"):
+        read_features(file)
+
+
 def test_layers_are_never_guessed(tmp_path):
     file = write(tmp_path / "a.gpkg", layer="counties")
     write(file, [shapely.Point(17, 46)], layer="towns")
@@ -146,6 +165,7 @@ def test_crs_is_asked_for_and_not_guessed(tmp_path):
     with pytest.raises(InputError, match=r"cannot be longitude and latitude.*crs="):
         read_features(metres)
     assert read_features(metres, crs=UTM).to(4326)[0].area == pytest.approx(1, rel=1e-5)
+    assert [read_features(each, fallback=UTM).crs.to_epsg() for each in (metres, WEST)] == [32634, 4326]
     mislabelled = write(tmp_path / "wrong.shp", [metres], "EPSG:4326")
     assert read_features(mislabelled, crs=UTM).crs == UTM
     with pytest.raises(InputError, match="states the coordinate system"):

@@ -68,11 +68,25 @@ def test_markers_are_firedrakes_and_outlast_every_way_of_saving(shared_path, kin
         assert measures(read(shared_path / name)) == MARKED
 
 
+@pytest.mark.parallel(2)
+def test_a_rank_may_get_no_cell(shared_path):
+    cells, markers = {"line": [[0, 1]], "triangle": LEFT[:1]}, {"marker": [[3], [7]]}
+    geo.from_mesh(written(shared_path / "a.vtu", cells=cells, cell_data=markers)).save(shared_path / "a.npz")
+    assert measures(geo.load(shared_path / "a.npz")) == ({7: 1}, {3: 1})
+
+
 @pytest.mark.parametrize(
     ("name", "key"), [("a.mesh", "medit:ref"), ("a.vtk", "MaterialIDs"), ("a.xdmf", "zone")]
 )
 def test_markers_of_other_formats(tmp_path, name, key):
     assert measures(geo.from_mesh(marked(tmp_path / name, key=key))) == MARKED
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_mesh_saved_again_by_notepad(tmp_path, encoding):
+    file = marked(tmp_path / "a.msh", file_format="gmsh22", binary=False)
+    file.write_text(file.read_text(), encoding=encoding, newline="\r\n")
+    assert measures(geo.from_mesh(file)) == MARKED
 
 
 def test_named_sets_are_markers(tmp_path):

@@ -51,7 +51,7 @@ def _from_node_markers(points: Points, cells: Indices, of_nodes: Indices) -> Blo
 def _listed_edges(file: Path) -> Indices | None:
     """Rows of (number, node, node, marker), if a file beside the mesh has them."""
     for ending in (".edge", ".poly"):
-        if file.with_suffix(ending).is_file():
+        if limits.beside(file, ending):
             lines = _lines(file, ending)
             if ending == ".poly":
                 if int(lines[0].split()[0]):
@@ -64,9 +64,9 @@ def _listed_edges(file: Path) -> Indices | None:
 
 
 def _lines(file: Path, ending: str) -> list[str]:
-    if not file.with_suffix(ending).is_file():
+    if not (found := limits.beside(file, ending)):
         raise InputError(f"{file.name} needs {file.stem}{ending} beside it. Copy both files.")
-    text = limits.local_file(file.with_suffix(ending)).read_text(encoding="utf-8-sig", errors="replace")
+    text = limits.local_file(found).read_text(encoding="utf-8-sig", errors="replace")
     return [content for line in text.splitlines() if (content := line.partition("#")[0].strip())]
 
 

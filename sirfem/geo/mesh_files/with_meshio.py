@@ -1,5 +1,6 @@
 """The formats that meshio reads, and where each of them keeps its markers."""
 
+import codecs
 import io
 import shutil
 import tempfile
@@ -40,7 +41,13 @@ def read_with_meshio(file: Path) -> RawMesh:
             "another that meshio reads. For an outline use from_boundary, and for a saved geography load."
         )
     with file.open("rb") as stream:
-        is_gmsh = stream.read(64).lstrip().startswith((b"$MeshFormat", b"$Comments"))
+        start = stream.read(64)
+    if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16)) and b"<" not in start:  # as Notepad saves it
+        with tempfile.TemporaryDirectory() as folder:
+            text = file.read_text(encoding="utf-16" if start.startswith(codecs.BOM_UTF16) else "utf-8-sig")
+            Path(folder, file.name).write_text(text, encoding="utf-8")
+            return read_with_meshio(Path(folder, file.name))
+    is_gmsh = start.lstrip().startswith((b"$MeshFormat", b"$Comments"))
     return from_meshio(file.name, _read_gmsh(file) if is_gmsh else _read_other(file))
 
 
@@ -69,7 +76,7 @@ def _read_other(file: Path) -> Any:
     if kind not in _WAIT_FOR_BYTES + _WAIT_FOR_TEXT:
         return meshio.read(file)
     with io.BufferedReader(_EndingFile(file)) as stream:
-        text = io.TextIOWrapper(stream, encoding="utf-8-sig", errors="replace")
+        text = io.TextIOWrapper(stream, encoding="utf-8", errors="replace")
         return meshio.read(text if kind in _WAIT_FOR_TEXT else stream, file_format=kind)
 
 
