@@ -56,7 +56,8 @@ def given_or_derived(moment: Moment, disease_free: Densities | None) -> Array:
 
 def _derived(moment: Moment) -> Array:
     """The state that different populations all tend to."""
-    system, rows = moment.system, moment.infection.other_rows
+    system = moment.system
+    rows = [row for row in moment.infection.other_rows if row not in moment.counters]
     if any(flow.source is None and flow.target not in moment.infection.names for flow in system.flows):
         ends = []
         for level in (1.0, 3.0):

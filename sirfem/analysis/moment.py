@@ -32,9 +32,20 @@ class Moment:
         return Infection(self.system, self.t)
 
     @cached_property
+    def counters(self) -> list[int]:
+        """The rows that act on nothing, such as a count of the dead. They may grow while all else is at rest."""
+        densities = self.system.ingredients.algebra.densities
+        formulas = [
+            *self.system.formulas,
+            *(each.argument for each in self.system.ingredients.products.values()),
+        ]
+        read = set().union(*(formula.free_symbols for formula in formulas))
+        return [row for row, density in enumerate(densities) if density not in read]
+
+    @cached_property
     def point(self) -> Pointwise:
         """All the terms of a well-mixed model."""
-        return Pointwise(self.system, self.t)
+        return Pointwise(self.system, self.t, self.counters)
 
     def require_well_mixed(self, what: str) -> None:
         if not self.model._well_mixed:

@@ -1,6 +1,6 @@
 """A well-mixed model's right-hand side and its exact derivatives, for many states at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import lru_cache
 from typing import Any
 
@@ -14,13 +14,15 @@ from sirfem.terms.algebra import Formula
 
 
 class Pointwise:
-    """F and its derivatives. A state has the compartments along its last axis."""
+    """F and its derivatives. A state has the compartments along its last axis; the rows `held` stay still."""
 
-    def __init__(self, system: System, t: float) -> None:
+    def __init__(self, system: System, t: float, held: Collection[int] = ()) -> None:
         ingredients, self.size = system.ingredients, len(system.layout.names)
         if ingredients.algebra.fields:
             raise InputError("A well-mixed model's rates cannot vary in space. Use numbers or Constants.")
-        self._formulas = tuple(system.formulas[: self.size])
+        self._formulas = tuple(
+            sympy.Integer(0) if row in held else system.formulas[row] for row in range(self.size)
+        )
         self._symbols = (
             ingredients.algebra.densities,
             (ingredients.algebra.time, *ingredients.algebra.constants),

@@ -50,7 +50,8 @@ class _Step:
     def is_spurious(self, state: Array) -> bool:
         """Whether the scheme moves the state by only rounding, and the model by far more."""
         due = self._dt * np.abs(self._moment.point.slope(state)).max()
-        return bool(due > 1e-7 * self._space.population and np.abs(self._change(state)).max() < 1e-7 * due)
+        change = np.delete(self._change(state), self._moment.counters)
+        return bool(due > 1e-7 * self._space.population and np.abs(change).max() < 1e-7 * due)
 
     def equilibrium(self, state: Array) -> Equilibrium:
         here = (state - self._space.origin) @ self._space.directions / self._space.population

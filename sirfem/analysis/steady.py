@@ -19,7 +19,7 @@ class Equilibrium:
     """A steady state of a well-mixed model, or of a scheme for it."""
 
     state: dict[str, float]
-    """The value of each compartment."""
+    """The value of each compartment. One that acts on nothing, such as a count of the dead, is as at first."""
     stable: bool
     """Whether every small disturbance that keeps the conserved totals dies away."""
     eigenvalues: tuple[complex, ...]

@@ -183,3 +183,13 @@ def test_asking_from_a_callback_leaves_the_run_as_it_was(line):
     )
     assert seen == pytest.approx([3] * len(seen))
     assert asking.totals.to_numpy() == pytest.approx(plain.totals.to_numpy(), rel=1e-13)
+
+
+@pytest.mark.parallel(3)
+def test_a_rank_may_own_no_vertex():
+    mesh = IntervalMesh(2, 1.0)
+    assert 0 in mesh.comm.allgather(VertexSpace.of(mesh).size)
+    model = models.dssir(mesh, 3.0, 1.0, 0.1)
+    state = analysis.disease_free_state(model, {"S": field(mesh, lambda x: 4 * x)})
+    assert analysis.r0(model, state) == pytest.approx(6)
+    assert analysis.front_speed(model, state) == pytest.approx(2 * np.sqrt(0.5))

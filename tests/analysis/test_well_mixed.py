@@ -264,6 +264,17 @@ def test_two_strains_each_have_an_equilibrium_and_the_fitter_is_stable():
     ]
 
 
+def test_a_count_of_the_dead_may_grow_at_an_equilibrium():
+    model = sir()
+    model.source("S", 10)
+    model.flow("S", None, 0.01)
+    assert analysis.r0(model) == pytest.approx(3)
+    (endemic,) = analysis.endemic_equilibria(model)
+    assert endemic.state == pytest.approx({"S": 1000 / 3, "I": 20 / 3, "R": 0})
+    assert endemic.stable
+    assert analysis.bifurcation(model).direction == "forward"
+
+
 def test_a_closed_sir_has_no_endemic_branch():
     assert analysis.endemic_equilibria(sir(), {"S": 1000}) == []
     with pytest.raises(InputError, match="nothing replaces the susceptibles"):
@@ -279,6 +290,14 @@ def test_heun_has_the_known_spurious_equilibria_of_the_logistic_equation():
         assert [each.stable for each in found] == [stable] * 2
     for scheme, dt in [("ssprk22", 1.9), ("euler", 2.5), ("sspms42", 2.5), ("ebdf2", 2.5), ("mpe", 2.5)]:
         assert analysis.spurious_equilibria(model, {"S": 1}, scheme=scheme, dt=dt) == []
+
+
+def test_a_run_stands_still_at_a_spurious_equilibrium_of_seircv():
+    model = seircv(BACKWARD)
+    (found,) = analysis.spurious_equilibria(model, scheme="ssprk22", dt=4)
+    stepped = sirfem.solve(model, found.state, 4, "ssprk22", 4, "record").totals.iloc[-1]
+    assert dict(stepped) == pytest.approx(found.state, rel=1e-8)
+    assert abs(sirfem.solve(model, found.state, 4).totals["I"].iloc[-1] - found.state["I"]) > 1
 
 
 def test_mistakes_are_named():
