@@ -6,6 +6,7 @@ import pytest
 import sirfem
 from sirfem import InputError, geo
 from sirfem.base.space import VertexSpace
+from sirfem.geo.distribution import gather
 
 # The file, the resolution, and the geodesic area in km².
 BOUNDARIES = [
@@ -92,6 +93,6 @@ def test_counties_picked_by_name_less_a_lake(real_data):
 
 def test_exodus_side_sets_lie_where_their_names_say(real_data):
     land = geo.from_mesh(real_data / "meshes/snap_cell.exo")
-    whole = geo.distribution.gather(land.mesh)
+    whole = gather(land.mesh)
     top = whole.facets[whole.facets[:, 2] == land.boundary_names["top_sideset"], :2]
     assert whole.points[top, 1] == pytest.approx(land.outline.bounds[3])
