@@ -134,7 +134,7 @@ class CorrectedMatrix(_Assembled):
         finest = fineness(kernel, dimension, kernel._jump)
         targets = self._run("assemble", self._plain, finest, None, sums_of=in_blocks(coastal))
         wind = winds.at_vertices(kernel._wind, self.space)
-        narrowed = narrow(kernel, dimension, self._added, wind, self._coastal)
+        narrowed = narrow(kernel, dimension, self._added, wind, coastal=targets < 0.9)
         centres = self._patch.points[: self.space.size].T - narrowed.shift
         rows = Rows(
             self._patch, narrowed.integrand, [*centres, narrowed.reach, narrowed.least_reach], single=True

@@ -62,12 +62,37 @@ class Patch:
 
     def corners_of(self, cells: Flags) -> Flags:
         """For each owned vertex, whether it is a corner of a marked cell on any rank. Collective."""
-        size, marks = self.space.size, np.zeros(len(self.points))
-        marks[self.vertices[cells]] = 1
-        owned = marks[:size].copy()
-        halo = self.with_halo(self.starts[self.comm.rank] + np.arange(size))[size:]
-        self.exchange(size + np.arange(len(halo)), halo).add_back([marks], [owned])
-        return owned > 0
+        return self._summed_at_vertices(cells[:, None]) > 0
+
+    def centres_of_mass(self) -> Array:
+        """The centre of each owned vertex's hat function, which is off the vertex on an uneven mesh."""
+        # In one cell it lies this share of the way from the vertex to the cell's centre.
+        share = 3 / 4 if self.vertices.shape[1] == 3 else 2 / 3
+        areas, centres = self.areas[:, None], self.points[: self.space.size].copy()
+        totals = self._summed_at_vertices(areas)
+        for axis in range(self.space.dimension):
+            corners = self.points[self.vertices, axis]
+            offsets = corners.mean(axis=1, keepdims=True) - corners
+            centres[:, axis] += share * self._summed_at_vertices(areas * offsets) / totals
+        return centres
+
+    def _summed_at_vertices(self, values: np.ndarray) -> Array:
+        """Values at each cell's corners, summed over the cells of all ranks."""
+        weights = np.broadcast_to(values, self.vertices.shape).ravel()
+        sums = np.bincount(self.vertices.ravel(), weights, len(self.points)).astype(float)
+        owned = sums[: self.space.size].copy()
+        self._halo.add_back([sums], [owned])
+        return owned
+
+    @cached_property
+    def numbers(self) -> NDArray[np.int64]:
+        """The global number of each point. Collective when first read."""
+        return self.with_halo(self.starts[self.comm.rank] + np.arange(self.space.size))
+
+    @cached_property
+    def _halo(self) -> Exchange:
+        places = np.arange(self.space.size, len(self.points))
+        return self.exchange(places, self.numbers[places])
 
     def exchange(self, places: NDArray[np.integer], numbers: NDArray[np.integer]) -> Exchange:
         """Ties places in a local array to the vertices with these global numbers. Collective."""
@@ -127,7 +152,7 @@ def gather_neighbourhood(patch: Patch, reach: float, columns: Flags | None = Non
         return Neighbourhood(cells, np.empty(0, dtype=np.int64), wanted, _blocks(order))
 
     start = patch.starts[comm.rank]
-    numbers = patch.with_halo(start + np.arange(size))
+    numbers = patch.numbers
     parcels = []
     for rank, regions in enumerate(comm.allgather(_regions(patch.points[order], reach))):
         chosen = np.full(len(vertices), rank == comm.rank)

@@ -5,7 +5,7 @@
 
 enum { VECTORS = WIDTH / LANES };
 
-/* A vertex in its square: the places of the two left corners, and how far across and up it lies. */
+/* A point in its square: the places of the two left corners, and how far across and up it lies. */
 typedef struct { int32_t lower, upper; float across, up; } Footing;
 
 /* grid = Σ_j weight_j·source_j·ψ(x_j), with the bilinear hat ψ of each node. */
@@ -42,7 +42,8 @@ void convolve(int64_t tiles, int64_t lines, const int32_t *places, const int32_t
         const double *row = grids[term] + places[line];
         for (int64_t k = spans[2 * line]; k < spans[2 * line + 1]; k++, weights += HEIGHT)
           UNROLLED for (int v = 0; v < VECTORS; v++) {
-            const lanes values = *(const lanes *)(row + k + v * LANES);
+            /* Without `volatile` GCC loads this afresh for each use, which takes three times as long. */
+            const lanes values = *(const volatile lanes *)(row + k + v * LANES);
             UNROLLED for (int h = 0; h < HEIGHT; h++) sums[h][v] += weights[h] * values;
           }
       }
@@ -59,16 +60,17 @@ INLINE double bilinear(const double *grid, Footing f) {
   return sides[0] * (1.0 - f.across) + sides[1] * f.across;
 }
 
-/* target = weight·(grids[0] + wind·(grids[1], grids[2])) at the vertices. Weights and wind may be missing. */
+/* target = weight·(grids[0] + wind·(grids[1], grids[2])) at the footings, where the wind may be missing.
+   With `onto`, the old target joins the sum. */
 void interpolate(int64_t count, const Footing *footings, const double *const *grids, const double *wind,
-                 const double *weights, double *target) {
+                 const double *weights, int64_t onto, double *target) {
   FLUSH_SUBNORMALS;
   for (int64_t i = 0; i < count; i++) {
     double value = bilinear(grids[0], footings[i]);
     if (wind) value += wind[i] * bilinear(grids[1], footings[i]) + wind[count + i] * bilinear(grids[2], footings[i]);
     /* The wind's terms have both signs, and so near underflow their sum is noise. */
     if (fabs(value) < 1e-300) value = 0;
-    target[i] = weights ? weights[i] * value : value;
+    target[i] = weights[i] * (onto ? target[i] + value : value);
   }
   RESTORE_SUBNORMALS;
 }

@@ -34,10 +34,11 @@ class Grid:
         # A segment's key is row·stride + column, with columns counted in segments.
         self._stride = int(patch.extent[0] / spacing) // _WIDTH + 2 * margin_x + 2
 
-        fractions, squares = np.modf((patch.points[: patch.space.size] - patch.corner) / spacing)
+        points = np.concatenate([patch.points[: patch.space.size], patch.centres_of_mass()])
+        fractions, squares = np.modf(((points - patch.corner) / spacing).clip(min=0))
         x, y = (squares.astype(np.int64) + np.array([margin_x * _WIDTH, margin_y * _HEIGHT])).T
         lower = y * self._stride + x // _WIDTH
-        touched = np.union1d(lower, lower[x % _WIDTH == _WIDTH - 1] + 1)
+        touched = np.unique(np.concatenate([lower, lower[x % _WIDTH == _WIDTH - 1] + 1]))
         touched = np.union1d(touched, touched + self._stride)
         tiles = np.unique(touched - touched // self._stride % _HEIGHT * self._stride)
         lines = np.arange(-reach_y, reach_y + _HEIGHT) * self._stride
@@ -46,10 +47,12 @@ class Grid:
         )
         self.size = len(self._keys) * _WIDTH
 
-        self._footings = np.empty(len(x), dtype=_FOOTING)
-        self._footings["lower"] = self._places(lower) + x % _WIDTH
-        self._footings["upper"] = self._places(lower + self._stride) + x % _WIDTH
-        self._footings["across"], self._footings["up"] = fractions.T
+        footings = np.empty(len(x), dtype=_FOOTING)
+        footings["lower"] = self._places(lower) + x % _WIDTH
+        footings["upper"] = self._places(lower + self._stride) + x % _WIDTH
+        footings["across"], footings["up"] = fractions.T
+        self.vertices, self.masses = np.split(footings, 2)
+        """Where the owned vertices stand on the grid, and where the centres of their masses do."""
         self._tile_places = self._places(tiles[:, None] + lines).astype(np.int32)
         self._read = self._for_tile(support).any(axis=2)
         firsts = self._read.argmax(axis=1) - reach_x
@@ -63,7 +66,7 @@ class Grid:
 
     @property
     def nbytes(self) -> int:
-        return self._footings.nbytes + self._tile_places.nbytes + self._keys.nbytes
+        return 2 * self.vertices.nbytes + self._tile_places.nbytes + self._keys.nbytes
 
     def zeros(self) -> Array:
         """An array over this rank's nodes."""
@@ -73,10 +76,12 @@ class Grid:
         """A stencil in the order in which `convolve` reads it."""
         return np.ascontiguousarray(self._for_tile(stencil)[self._read])
 
-    def deposit(self, amounts: Sequence[tuple[Array, Array]], grids: Sequence[Array]) -> None:
+    def deposit(
+        self, footings: np.ndarray, amounts: Sequence[tuple[Array, Array]], grids: Sequence[Array]
+    ) -> None:
         """Spread each weight times source onto its grid, summed over all ranks. Collective."""
         for (weights, source), grid in zip(amounts, grids, strict=True):
-            self._code.call("deposit", len(source), self._footings, weights, source, self.size, grid)
+            self._code.call("deposit", len(source), footings, weights, source, self.size, grid)
         if self._comm.size > 1:
             while len(self._received) < len(grids):
                 self._received.append(np.empty(self.halo))
@@ -90,10 +95,19 @@ class Grid:
         self._code.call("convolve", *tiles, len(grids), pointers(stencils), pointers(grids), out)
 
     def interpolate(
-        self, grids: Sequence[Array], wind: Array | None, weights: Array | None, target: Array
+        self,
+        footings: np.ndarray,
+        grids: Sequence[Array],
+        wind: Array | None,
+        weights: Array,
+        target: Array,
+        *,
+        onto: bool = False,
     ) -> None:
-        """weights·(grids[0] + wind·grids[1:]) at the vertices."""
-        self._code.call("interpolate", len(target), self._footings, pointers(grids), wind, weights, target)
+        """weights·(grids[0] + wind·grids[1:]) at the footings. With `onto`, the target joins the sum."""
+        self._code.call(
+            "interpolate", len(target), footings, pointers(grids), wind, weights, int(onto), target
+        )
 
     def _places(self, keys: NDArray[np.int64]) -> NDArray[np.intp]:
         return np.searchsorted(self._keys, keys) * _WIDTH

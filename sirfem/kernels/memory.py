@@ -25,7 +25,7 @@ def require_memory(comm: MPI.Comm, needed: float, subject: str, remedy: str) -> 
     need, room = max([*machines.values(), *shortages], key=lambda pair: pair[0] - pair[1])
     if need > room:
         raise InputError(
-            f"{subject} needs about {need / 1e9:,.2f} GB of memory, and {room / 1e9:,.2f} GB is free. {remedy}"
+            f"{subject} needs about {_gigabytes(need)} of memory, and {_gigabytes(room)} is free. {remedy}"
         )
 
 
@@ -37,3 +37,7 @@ def free_memory(resident: int) -> int:
     return min(
         [psutil.virtual_memory().available, *(int(each) - resident for each in limits if each.isdigit())]
     )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if size >= 1e11 else f"{size / 1e9:.3g} GB"

@@ -104,7 +104,9 @@ class Product:
 
     def local_counts(self) -> dict[str, int]:
         """This rank's `rows`, the `entries` that it stores, the `halo` that it fetches, and its `bytes`."""
-        return {"rows": self.space.size, **self._engine.counts()}
+        return {
+            name: int(count) for name, count in {"rows": self.space.size, **self._engine.counts()}.items()
+        }
 
     def summary(self) -> dict[str, Any]:
         """The `kernel`, `method`, `radius_over_mesh_size`, `entries` and `bytes`. Collective."""

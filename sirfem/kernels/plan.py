@@ -23,12 +23,13 @@ from sirfem.kernels.two_level import TwoLevel
 METHODS = ("auto", "element", "corrected", "two-level")
 
 # Measured limits of the two-level operator, as ratios of the kernel's grain, which for a cone is δ, to h.
-_LUMPABLE = 6.5  # from here a vertex may count as a point
+_LUMPABLE = (6, 10)  # from here a vertex may count as a point, in an even mesh and in a graded one
 _ACCURATE = 9  # from here epidemic curves are within 2e-3 of the corrected matrix's
-_ACCURATE_IN_A_GALE = 19  # the same in a wind above _GALE, against which a front is slow and touchy
-_GALE = 0.85
+_ACCURATE_IN_A_GALE = 20  # the same in a wind of 1, against which a front is slow and touchy
+_GALE = (0.7, 1)  # the strengths between which the one limit passes into the other
+_NODES_PER_GRAIN = (10, 25)  # the least that the grid has, at those two strengths
 
-_STENCIL_ENTRIES = 16  # so many of a stencil's entries cost as much as one of a matrix's
+_STENCIL_ENTRIES = 8  # so many of a stencil's entries cost as much as one of a matrix's
 _TRANSFER_ENTRIES = 16  # a vertex's way to the grid and back costs as much as so many of a matrix's entries
 
 _SET_UP_BYTES = 400  # for each vertex, while an operator is built
@@ -128,25 +129,44 @@ class Plan:
             )
 
     @cached_property
+    def _graded(self) -> bool:
+        unusual = abs(self.patch.sizes / self.patch.mesh_size - 1) > 0.3
+        return self.patch.total(unusual) > 0.1 * self.patch.total(self.patch.sizes > 0)
+
+    @cached_property
     def _fine(self) -> np.ndarray:
         """The cells whose corners may go to the grid."""
-        return self.patch.sizes < self._radial._grain / _LUMPABLE * (1 + 1e-7)
+        ratios = self._radial._grain / self.patch.sizes * (1 + 1e-7)
+        # The errors of a few large cells in an even mesh average out, but not those of a coarse region.
+        return ratios > _LUMPABLE[self._graded]
+
+    @cached_property
+    def _fine_size(self) -> float:
+        return self.patch.total(self.patch.sizes[self._fine]) / self.patch.total(self._fine)
 
     @cached_property
     def _spacing(self) -> float:
-        """H. Growing as √(δh), it keeps the cost of a vertex level while the accuracy grows with δ/h."""
+        """H. It grows a little faster than √(δh), so that with δ/h a vertex costs less and is more accurate."""
         grain = self._radial._grain
-        size = self.patch.total(self.patch.sizes**2) / self.patch.total(self.patch.sizes > 0)
-        return min(0.3 * (grain * size**0.5) ** 0.5, grain / 10)
+        nodes = float(np.interp(self._wind_strength, _GALE, _NODES_PER_GRAIN))
+        nodes = max(4 * (grain / self._fine_size) ** 0.42, nodes)
+        # What a vertex feels of itself depends on where it stands among the nodes. That counts for more under
+        # a sharp peak, and where some vertices are much heavier than the mean.
+        return grain / nodes / (1.4 if self._radial._bluntness < 1 else 1.25 if self._graded else 1)
+
+    @cached_property
+    def _wind_strength(self) -> float:
+        """A mean that leans towards the strongest."""
+        strengths = winds.strength(winds.at_vertices(self._radial._wind, self.patch.space))
+        return float(self.patch.total(strengths**8) / self.patch.starts[-1]) ** (1 / 8)
 
     def _two_levels_pay(self) -> bool:
         patch, kernel = self.patch, self._radial
-        count = patch.total(self._fine)
-        if not count:
+        if not patch.total(self._fine):
             return False
-        ratio = kernel._grain * count / patch.total(patch.sizes[self._fine])
-        gales = winds.strength(winds.at_vertices(kernel._wind, patch.space)) > _GALE
-        if ratio < (_ACCURATE_IN_A_GALE if patch.total(gales) > 0.05 * patch.starts[-1] else _ACCURATE):
+        # A peak much sharper than the rest of the kernel must be resolved too.
+        ratio = kernel._grain * kernel._bluntness**0.35 / self._fine_size
+        if ratio < np.interp(self._wind_strength, _GALE, (_ACCURATE, _ACCURATE_IN_A_GALE)):
             return False
         stencils = 1 if winds.is_uniform(kernel._wind) else 3
         work = stencils * self._nodes(patch.total(patch.areas)) * self._nodes(self._ball(kernel.radius))
@@ -172,8 +192,9 @@ class Plan:
         columns = self._neighbours(2.1 if self._dimension == 2 else LANES / 2) * self._vertices_per_cell
         column_bytes = 4 / LANES + (4 if method in ("corrected", "two-level") else 8)
         if method == "two-level":
+            # Fine rows beside coarse cells hold more of their columns than the coarse rows do.
             grids = 4 * 8 * self._nodes(patch.areas.sum())
-            return float(32 * patch.space.size + grids + column_bytes * columns[~self._fine].sum())
+            return float(48 * patch.space.size + grids + 2 * column_bytes * columns[~self._fine].sum())
         total = columns.sum()
         if isinstance(method, DiscRule):
             points = method.radial * method.angular * patch.space.size

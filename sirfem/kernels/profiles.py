@@ -92,9 +92,13 @@ class Radial(Kernel):
     @property
     def _grain(self) -> float:
         """The radius of a cone that asks as much of the two-level operator's grid and mesh."""
-        width = self._width(2)
         # Fitted to epidemic curves: a sharp peak or a step at the rim makes it less than the width.
-        return min(width, (2 * self._core * width) ** 0.5) / (1 + 0.5 * min(self._jump, 1))
+        return self._width(2) * self._bluntness**0.5 / (1 + 0.5 * min(self._jump, 1))
+
+    @property
+    def _bluntness(self) -> float:
+        """1, or less for a peak that is sharper than the width suggests."""
+        return min(1, 2 * self._core / self._width(2))
 
     def _width(self, dimension: int) -> float:
         """The radius of a cone with the same variance, if that is the smaller."""

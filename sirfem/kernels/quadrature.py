@@ -46,7 +46,8 @@ def _quadrilateral() -> tuple[np.ndarray, ...]:
 
 def _triangle() -> tuple[np.ndarray, ...]:
     """Radon's seven points, which are exact to degree 5."""
-    shapes, weights = [(1 / 3, 1 / 3, 1 / 3)], [9 / 40]
+    shapes: list[tuple[float, ...]] = [(1 / 3, 1 / 3, 1 / 3)]
+    weights = [9 / 40]
     for root in (-(15**0.5), 15**0.5):
         a = (6 + root) / 21
         shapes += sorted(set(permutations((a, a, 1 - 2 * a))))

@@ -20,12 +20,15 @@ class Stencils:
 
     def __init__(self, kernel: Radial, spacing: float, dimension: int) -> None:
         self._kernel, self._spacing, self._dimension = kernel, spacing, dimension
-        reach = int(kernel.radius / spacing + 0.5)
+        rim = kernel.radius + min(kernel._jump, 1) * spacing / 2
+        reach = int(rim / spacing)
         offsets = spacing * np.arange(-reach, reach + 1)
         self._z = np.array(np.meshgrid(offsets, offsets if dimension == 2 else [0.0]))
-        self.support = np.hypot(*self._z) < kernel.radius + spacing / 2
+        self.support = np.hypot(*self._z) < rim
         self._variance = kernel._variance(dimension) - spacing**2 / 3
         self._drift = kernel._drift(dimension)
+        # The corrected matrix leaves a sharp peak blurred, and so does this.
+        self._sharpening = kernel._bluntness / 6
 
     def for_wind(self, wind: Array) -> Array:
         """The stencil in a uniform wind."""
@@ -65,7 +68,8 @@ class Stencils:
 
     def _sharpened(self, values: Array) -> Array:
         axes = (1, 0)[: self._dimension]
-        return values - sum(np.diff(values, 2, axis, prepend=0, append=0) for axis in axes) / 6
+        laplacian = sum(np.diff(values, 2, axis, prepend=0, append=0) for axis in axes)
+        return values - self._sharpening * laplacian
 
     def _integral(self, stencil: Array) -> float:
         return float(stencil.sum() * self._spacing**self._dimension)

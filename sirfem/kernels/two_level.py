@@ -1,10 +1,11 @@
-"""K ≈ P C Pᵀ M: the masses go to a background grid, meet the kernel's stencil there, and come back.
+"""K ≈ P C R: the masses go to a background grid, meet the kernel's stencil there, and come back.
 
-P is bilinear interpolation from the grid. All factors are non-negative, and the cost does not grow with
-δ/h. A vertex whose cells are too coarse to count as a point keeps its column of the corrected matrix.
+R shares each vertex's mass, from its centre, among four nodes by bilinear weights, and P interpolates
+bilinearly. All three factors are non-negative, and the cost does not grow with δ/h. A vertex whose cells are
+too coarse to count as a point keeps its column of the corrected matrix.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -30,34 +31,39 @@ class TwoLevel(Engine):
         self._grid = Grid(patch, spacing, self._stencils.support)
         direct = patch.corners_of(coarse)
         self._mass = np.where(direct, 0, patch.space.mass)
-        # Where the grid's share of the land ends.
-        self._shore = patch.corners_of(
-            boundary_cells(patch.space.mesh) | patch.with_halo(direct)[patch.vertices].any(axis=1)
-        )
+        self._shore = patch.corners_of(boundary_cells(patch.space.mesh))
         self._wind: Array | None = None
         self._results = [self._grid.zeros() for _ in range(1 if winds.is_uniform(kernel._wind) else 3)]
         self._deposits: list[Array] = []
-        self._take_wind()
         self._direct = CorrectedMatrix(patch, kernel, direct) if patch.total(direct) else None
+        self._take_wind()
 
     def update(self) -> None:
-        self._take_wind()
         if self._direct:
             self._direct.update()
+        self._take_wind()
 
     def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-        self._through_grid(sources, self._scale, targets)
         if self._direct:
-            _add(self._direct.apply, sources, targets)
+            self._direct.apply(sources, targets)
+        deposits = self._deposit(self._grid.masses, [(self._mass, source) for source in sources])
+        for deposit, target in zip(deposits, targets, strict=True):
+            for stencil, result in zip(self._forward, self._results, strict=True):
+                self._grid.convolve([stencil], [deposit], result)
+            self._grid.interpolate(
+                self._grid.vertices, self._results, self._wind, self._scale, target, onto=bool(self._direct)
+            )
 
     def apply_transpose(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
         weights = [self._scale] if self._wind is None else [self._scale, *(self._scale * self._wind)]
-        for source, target in zip(sources, targets, strict=True):
-            deposits = self._deposit([(weight, source) for weight in weights])
-            self._grid.convolve(self._backward, deposits, self._results[0])
-            self._grid.interpolate(self._results, None, self._mass, target)
+        parts = [np.zeros_like(target) for target in targets]
         if self._direct:
-            _add(self._direct.apply_transpose, sources, targets)
+            self._direct.apply_transpose([self._scale * source for source in sources], parts)
+        for source, part, target in zip(sources, parts, targets, strict=True):
+            deposits = self._deposit(self._grid.vertices, [(weight, source) for weight in weights])
+            self._grid.convolve(self._backward, deposits, self._results[0])
+            self._grid.interpolate(self._grid.masses, self._results, None, self._mass, target)
+            target += part
 
     def counts(self) -> dict[str, int]:
         arrays = [self._mass, self._scale, self._wind, *self._forward, *self._backward, *self._results]
@@ -84,31 +90,14 @@ class TwoLevel(Engine):
 
         # The mesh beats against the grid, which ripples the row sums. Inland they are known to be 1.
         sums, ashore = np.empty((2, self.space.size))
-        self._through_grid([np.ones_like(sums)], None, [sums])
-        self._through_grid([1.0 * self._shore], None, [ashore])
-        self._scale = np.divide(1, sums, out=np.ones_like(sums), where=(ashore == 0) & (sums > 0))
+        self._scale = np.ones(self.space.size)
+        self.apply([np.ones_like(sums)], [sums])
+        self.apply([self._shore.astype(float)], [ashore])
+        np.divide(1, sums, out=self._scale, where=(ashore == 0) & (sums > 0))
 
-    def _through_grid(self, sources: Sequence[Array], scale: Array | None, targets: Sequence[Array]) -> None:
-        deposits = self._deposit([(self._mass, source) for source in sources])
-        for deposit, target in zip(deposits, targets, strict=True):
-            for stencil, result in zip(self._forward, self._results, strict=True):
-                self._grid.convolve([stencil], [deposit], result)
-            self._grid.interpolate(self._results, self._wind, scale, target)
-
-    def _deposit(self, amounts: list[tuple[Array, Array]]) -> list[Array]:
+    def _deposit(self, footings: np.ndarray, amounts: list[tuple[Array, Array]]) -> list[Array]:
         while len(self._deposits) < len(amounts):
             self._deposits.append(self._grid.zeros())
         grids = self._deposits[: len(amounts)]
-        self._grid.deposit(amounts, grids)
+        self._grid.deposit(footings, amounts, grids)
         return grids
-
-
-def _add(
-    product: Callable[[Sequence[Array], Sequence[Array]], None],
-    sources: Sequence[Array],
-    targets: Sequence[Array],
-) -> None:
-    parts = [np.empty_like(target) for target in targets]
-    product(sources, parts)
-    for target, part in zip(targets, parts, strict=True):
-        target += part

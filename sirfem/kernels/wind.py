@@ -23,7 +23,7 @@ def components(wind: Wind) -> tuple[Expression, ...]:
     if wind is None:
         return ()
     if isinstance(wind, ufl.core.expr.Expr):
-        given = [wind[axis] for axis in range(wind.ufl_shape[0])] if wind.ufl_shape else [wind]
+        given = [wind[axis] for axis in range(wind.ufl_shape[0])] if len(wind.ufl_shape) == 1 else [wind]
     elif isinstance(wind, Real):
         given = [wind]
     else:
