@@ -1,5 +1,6 @@
 """The `sirfem` command. Nothing heavy is imported until a command needs it."""
 
+import io
 import sys
 import traceback
 import warnings
@@ -23,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # PETSc would take the command line as its own options. It still reads PETSC_OPTIONS.
         arguments, sys.argv[1:] = sys.argv[1:], []
         ranks.own_process = True
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack δ, or a town's letters
+            sys.stdout.reconfigure(errors="replace")
 
     def work() -> None:
         with sirfem.make_context("sirfem", list(arguments)) as context:

@@ -39,6 +39,13 @@ class Experiment:
                 with mistakes.under(f"{kind}.{number}"):
                     self._add(kind, term, f"{kind}.{number}")
         mistakes.raise_any()
+        for number, each in enumerate(scenario.intervention, start=1):
+            if each.parameter not in self._translator.switched:
+                message = (
+                    f"No rate reads parameters.{each.parameter}, so this would do nothing. Use it in one."
+                )
+                mistakes.add(f"intervention.{number}.parameter", message)
+        mistakes.raise_any()
 
     def adopt(self, scenario: Scenario) -> bool:
         """Become a variant on the same site, if that needs no new model, and tell whether it did."""
@@ -76,9 +83,10 @@ class Experiment:
             model = Model(mesh, table.compartments, environment=table.environment)
         else:
             arguments = self._arguments(table, "model", "builtin", "zero_on_boundary")
-            for name, value in arguments.items():
+            for name in dict.fromkeys(each.parameter for each in self.scenario.intervention):
                 if name not in self.scenario.parameters:
-                    arguments[name] = self._translator.intervened(name, value)
+                    before = arguments.get(name, getattr(table, name))
+                    arguments[name] = self._translator.intervened(name, before)
             model = getattr(models, table.builtin)(mesh, **arguments)
         if table.zero_on_boundary:
             model.zero_on_boundary(self._boundary(table.zero_on_boundary))

@@ -9,7 +9,7 @@ atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -83,13 +83,6 @@ def parse(text: str) -> Tree:
     tree = parser.sum(0)
     parser.expect("", "an operator such as * or +")
     return tree
-
-
-def walk(tree: Tree) -> Iterator[Tree]:
-    """The tree and all within it."""
-    yield tree
-    for argument in tree.arguments if isinstance(tree, Call) else ():
-        yield from walk(argument)
 
 
 class _Parser:

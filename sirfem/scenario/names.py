@@ -33,7 +33,7 @@ class Names:
     """None if they cannot be told, and then any name may be one."""
     parameters: Mapping[str, Any] = field(default_factory=dict)
     rates: Collection[str] = ()
-    """Those that the scenario gives to a built-in model."""
+    """Those of a built-in model."""
     fields: Collection[str] = ()
     vectors: Collection[str] = ()
     kernels: Collection[str] = ()

@@ -12,7 +12,7 @@ from sirfem.scenario import values
 from sirfem.scenario.document import Table
 from sirfem.scenario.names import Names
 from sirfem.scenario.schema import FORMAT, Recipe, Scenario
-from sirfem.scenario.schema.epidemic import BUILTINS, NOT_RATES, split_names
+from sirfem.scenario.schema.epidemic import BUILTINS, split_names
 from sirfem.scenario.section import mistakes_in
 
 R = TypeVar("R", bound=Recipe)
@@ -91,7 +91,7 @@ def _names_in(document: Table, folder: Path) -> Names:
         folder,
         compartments=builtin.compartments if builtin else split_names(model.get("compartments")) or None,
         parameters=_table(document, "parameters"),
-        rates=[key for key in model if builtin and key not in NOT_RATES and not isinstance(model[key], dict)],
+        rates=builtin.single_rates(model) if builtin else (),
         fields=[name for name in fields if name not in vectors],
         vectors=vectors,
         kernels=list(_table(document, "kernels")),

@@ -99,5 +99,7 @@ def _box(box: tables.Box, comm: MPI.Comm) -> Mesh:
     counts = [side / box.resolution for side in box.box]
     vertices = math.prod(count + 1 for count in counts)
     on_root(comm, lambda: limits.require_vertices("The box has", vertices, "Use a coarser resolution."))
-    make = firedrake.IntervalMesh if len(counts) == 1 else firedrake.RectangleMesh
-    return make(*(max(round(count), 1) for count in counts), *box.box, comm=comm)
+    cells = [max(round(count), 1) for count in counts]
+    if len(cells) == 1:
+        return firedrake.IntervalMesh(*cells, *box.box, comm=comm)
+    return firedrake.RectangleMesh(*cells, *box.box, quadrilateral=box.quadrilateral, comm=comm)

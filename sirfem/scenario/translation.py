@@ -35,6 +35,8 @@ class Translator:
         self.model: Model
         """To be set before a formula with compartments is met."""
         self.constants: dict[str, firedrake.Constant] = {}
+        self.switched: set[str] = set()
+        """The names whose interventions have been applied."""
         self._parameters: dict[tuple[str, bool], Expression] = {}
         self._operators: dict[str, kernels.KernelOperator] = {}
 
@@ -59,6 +61,7 @@ class Translator:
 
     def intervened(self, name: str, value: Expression) -> Expression:
         """The value with each intervention on this name applied in turn."""
+        self.switched.add(name)
         for number, intervention in enumerate(self._scenario.intervention, start=1):
             if intervention.parameter == name:
                 given = {

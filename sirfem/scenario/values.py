@@ -70,7 +70,7 @@ def within(low: float, high: float = math.inf, *, strictly: bool = False) -> Che
 
 def whole(value: Any, names: Names) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or not 1 <= value <= 1_000_000:
-        raise wrong("a whole number from 1 to 1,000,000", value)
+        raise wrong("a whole number from 1 to 1,000,000" + " without quotes" * isinstance(value, str), value)
     return value
 
 

@@ -94,7 +94,7 @@ def test_inputs_are_recorded_and_the_mesh_is_kept(sirfem, folder, monkeypatch):
     assert {"sirfem", "firedrake"} <= set(report["versions"])
 
     (folder / "maps").rename("moved")
-    monkeypatch.delattr(geo, "from_boundary")
+    monkeypatch.delattr("sirfem.scenario.site.make_land")
     sirfem("run moved/island.toml --output out --resume")
     assert totals("out").index[-1] == 2
     (folder / "moved/island.geojson").write_text(ISLAND.read_text().replace("20.8", "20.9"))
@@ -102,9 +102,11 @@ def test_inputs_are_recorded_and_the_mesh_is_kept(sirfem, folder, monkeypatch):
     assert "the file of geography.boundary has changed" in refusal
 
 
+@pytest.mark.parallel([1, 2])
 def test_a_failed_check_leaves_the_results_so_far(sirfem):
     line = "run small.toml -o out --set run.scheme=euler --set run.dt=0.25 --set model.contact=9"
-    assert re.search(r"S fell to .*Use dt <= .*last good step are in out", sirfem(line, status=1), re.DOTALL)
+    printed = MPI.COMM_WORLD.bcast(sirfem(line, status=1))
+    assert re.search(r"S fell to .*Use dt <= .*last good step are in out", printed, re.DOTALL)
     result = Result.load("out")
     assert 0 < result.totals.index[-1] < 2
     assert min(each.dat.data_ro.min() for each in result.state.values()) >= 0

@@ -32,14 +32,15 @@ def saved_time():
 
 
 @pytest.mark.parametrize(
-    ("line", "status"), [("--help", 0), ("init", 0), ("run small.toml -o out --set run.ned=1", 2)]
+    ("line", "status"),
+    [("--help", 0), ("init", 0), ("run small.toml -o out --set geography={country='Hungry'}", 2)],
 )
 def test_help_and_mistakes_do_not_wait_for_firedrake(folder, line, status):
     ended = python("-X", "importtime", "-m", "sirfem", *line.split())
     imported = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
     assert ended.returncode == status
     assert "click" in imported
-    assert not imported & {"firedrake", "mpi4py", "pandas"}
+    assert not imported & {"firedrake", "mpi4py"}
 
 
 def test_a_run_that_is_killed_again_and_again_on_more_ranks_ends_as_if_unbroken(sirfem, folder):

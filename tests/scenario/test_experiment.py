@@ -104,6 +104,16 @@ def test_interventions_apply_in_turn_to_a_built_in_model_s_rate():
     np.testing.assert_allclose(experiment_of(WELL_MIXED).solve().totals[["S", "E", "I"]], expected, rtol=1e-6)
 
 
+def test_an_intervention_switches_a_default_rate_and_never_nothing():
+    campaign = {"intervention": [{"parameter": "vaccination", "after": 0.1, "at": 10}], "initial.I": 0}
+    totals = experiment_of(WELL_MIXED, **campaign).solve().totals
+    assert totals["S"].iloc[-1] == pytest.approx(990 * np.exp(-0.1 * 20))
+    with pytest.raises(
+        sirfem.InputError, match=r"intervention\.1\.parameter: No rate reads parameters\.contact"
+    ):
+        experiment_of(WELL_MIXED, **{"parameters.contact": 1})
+
+
 def test_a_variant_of_numbers_alone_keeps_its_model():
     def variant(**overrides):
         return scenario_of(overridden(parse_document(WELL_MIXED.encode(), "text"), overrides), HERE)

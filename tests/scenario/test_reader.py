@@ -1,6 +1,7 @@
 """Any file gives a scenario, or an InputError that names every mistake by its key."""
 
 import codecs
+import re
 import tomllib
 from importlib.resources import files
 from pathlib import Path
@@ -12,7 +13,8 @@ from hypothesis import strategies as st
 from sirfem import InputError
 from sirfem.scenario.document import assignment, overridden, parse_document, read_document
 from sirfem.scenario.reader import recipe_of, scenario_of
-from sirfem.scenario.section import flattened
+from sirfem.scenario.schema.epidemic import Builtin
+from sirfem.scenario.section import Section, flattened
 
 HERE = Path(__file__).parent
 TEMPLATE = (files("sirfem.scenario") / "template.toml").read_text(encoding="utf-8")
@@ -220,3 +222,14 @@ def test_any_tables_give_a_scenario_or_an_input_error(overrides):
 def test_any_bytes_give_a_scenario_or_an_input_error(start, length, inserted):
     data = TEMPLATE.encode()
     read_or_refuse(lambda: parse_document(data[:start] + inserted + data[start + length :], "file"))
+
+
+def test_the_manual_names_every_key_and_its_example_reads():
+    manual = (HERE.parents[1] / "docs" / "scenarios.md").read_text(encoding="utf-8")
+    assert scenario_of(tomllib.loads(manual.split("```toml")[1].split("```")[0]), HERE).run.end == 305
+
+    def keys_of(section):
+        below = (keys_of(each) for each in section.__subclasses__() if not issubclass(each, Builtin))
+        return set(section.model_fields).union(*below)
+
+    assert keys_of(Section) - set(re.findall(r"\w+", manual)) == set()

@@ -22,6 +22,7 @@ from sirfem.scenario.site import Site
 
 _EXTRAS = {"animation": "animation.gif", "geotiff": "maps.tif", "geopackage": "maps.gpkg"}
 _IDENTITY, _GEOGRAPHY = "scenario.json", "geography.npz"
+_VERSION = 1
 
 
 def run(
@@ -87,6 +88,7 @@ class _Job:
                 violation.add_note(f"The results up to the last good step are in {self._folder}.")
             except InputError as error:
                 violation.add_note(f"The results so far could not be written. {error}")
+            violation.result = None  # the ranks exchange the exception, and a mesh cannot travel
             raise
         except (KeyboardInterrupt, SystemExit):
             self._say("To go on, give the same command with --resume.")
@@ -117,23 +119,31 @@ class _Job:
     def _require_same_scenario(self) -> None:
         path = self._files.folder / _IDENTITY
         try:
-            earlier = dict(json.loads(path.read_bytes())["scenario"])
+            stored = json.loads(path.read_bytes())
+            newer, earlier = stored["version"] > _VERSION, dict(stored.get("scenario", ()))
         except (OSError, ValueError, LookupError, TypeError) as error:
             raise InputError(
                 f"{path} is missing or damaged, so there is no telling whose checkpoint this is. To start "
                 "afresh, pass --overwrite without --resume."
             ) from error
+        if newer:
+            raise InputError(
+                f"{path} has format version {stored['version']}, and this sirfem reads up to {_VERSION}. "
+                "Upgrade sirfem."
+            )
         if differences := self._provenance.differences_from(earlier):
             raise self._files.refusal(differences)
 
     def _begin(self) -> None:
         self._files.discard()
         with whole_file(self._files.folder / _IDENTITY, overwrite=True) as draft:
-            draft.write_text(json.dumps({"version": 1, "scenario": self._provenance.identity}, indent=1))
+            draft.write_text(
+                json.dumps({"version": _VERSION, "scenario": self._provenance.identity}, indent=1)
+            )
 
     def _save(self, result: Result, site: Site) -> None:
         output, folder = self._scenario.output, self._folder
-        clock = {"start_date": self._scenario.run.start_date, "time_unit": output.time_unit}
+        clock: Table = {"start_date": self._scenario.run.start_date, "time_unit": output.time_unit}
         result.save(
             folder,
             overwrite=True,

@@ -42,7 +42,8 @@ def sweep(variants: list[Variant], output: Path, *, overwrite: bool, say: Callab
     """Write the table and the picture, and give the number of runs that did not reach their end."""
     comm = MPI.COMM_WORLD
     with holding(output, comm) as folder:
-        on_root(comm, lambda: overwrite or _require_unused(folder))
+        if not overwrite:
+            on_root(comm, lambda: _require_unused(folder))
         with failing_together(comm), warnings.catch_warnings():
             if comm.rank:  # they all build the same
                 warnings.simplefilter("ignore", SirfemWarning)

@@ -11,7 +11,7 @@ from sirfem.scenario.names import Names
 from sirfem.scenario.schema import epidemic, land
 from sirfem.scenario.schema.running import Output, Run
 from sirfem.scenario.section import Section
-from sirfem.scenario.values import Compartment, Density, Text, Whole, by
+from sirfem.scenario.values import Compartment, Density, Whole, by
 
 FORMAT = 1
 
@@ -44,7 +44,7 @@ class Recipe(Section):
 
 
 class Scenario(Recipe):
-    title: Text | None = None
+    title: Annotated[str, by(lambda value, names: value if value == "" else values.text(value, names))] = ""
     geography: Annotated[Any, by(land.GEOGRAPHIES)] = None
     population: Annotated[Any, by(land.population)] = None
     districts: land.Districts | None = None
@@ -70,7 +70,7 @@ class Scenario(Recipe):
 
     @classmethod
     def unknown_key(cls, key: str) -> str:
-        homes = {"run": Run, "output": Output, "geography": land.Country}
+        homes: dict[str, type[Section]] = {"run": Run, "output": Output, "geography": land.Country}
         for table, section in homes.items():
             if key in section.model_fields:
                 return f"This key belongs under [{table}], as {table}.{key}."

@@ -131,6 +131,15 @@ class Builtin(_Model):
     environment: ClassVar[tuple[str, ...]] = ()
     builtin: Text
 
+    @classmethod
+    def single_rates(cls, given: Table) -> list[str]:
+        """The rates that have one value, given or by default, so that an intervention can switch them."""
+        rates = {key: given.get(key, field.default) for key, field in cls.model_fields.items()}
+        others = ("builtin", "kernel", "frequency_dependent", "zero_on_boundary")
+        return [
+            key for key, value in rates.items() if key not in others and not isinstance(value, dict | None)
+        ]
+
 
 class _NonlocalSir(Builtin):
     kernel: KernelName
@@ -200,7 +209,6 @@ BUILTINS: dict[str, type[Builtin]] = {
     "seircv": _Seircv,
     "ebola": _Ebola,
 }
-NOT_RATES = ("builtin", "kernel", "frequency_dependent", "zero_on_boundary")
 
 
 def model(given: Any, names: Names) -> Any:

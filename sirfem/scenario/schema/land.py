@@ -84,6 +84,7 @@ class MeshFile(Section):
 class Box(Section):
     box: Annotated[Any, by(list_of(values.within(0, strictly=True), "[length] or [width, height]", [1, 2]))]
     resolution: Positive
+    quadrilateral: Flag = False
 
 
 GEOGRAPHIES = by_key({"country": Country, "boundary": Outline, "mesh": MeshFile, "box": Box})
