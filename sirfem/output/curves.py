@@ -130,12 +130,17 @@ def comparison(
     figure = style.new_figure(max(3.1 * columns, 7), 2.2 * rows + 0.6)
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
     period = np.median(np.diff(observed.index))
+    # On a linear scale the smaller of two very different epidemics would vanish.
+    lower, higher = sorted(curve.max() for curve in panels[0][1:])
+    logarithmic = higher > 10 * lower
     middles = observed.index + period / 2
     for axes, (title, counts, model) in zip(grid, panels, strict=False):
         edges = [*observed.index, observed.index[-1] + period]
         bars = axes.stairs(counts.to_numpy(), edges, fill=True, color="#aab2bd")
         (line,) = axes.plot(middles, model.to_numpy(), color=style.ALERT, linewidth=1.6)
         axes.set_title(style.shortened(title), fontsize=10)
+        if logarithmic:
+            axes.set_yscale("symlog", linthresh=1, linscale=0.3)
         style.finish_counts(axes)
         style.time_axis(axes.xaxis, clock, most_ticks=5)
     for axes in grid[len(panels) :]:

@@ -26,15 +26,15 @@ def evenly(first: int, last: int, most: int) -> list[int]:
     return np.unique(np.rint(np.linspace(first, last, most)).astype(int)).tolist()
 
 
-def telling_snapshots(history: History, name: str, count: int = 6) -> list[int]:
+def telling_snapshots(history: History, count: int = 6) -> list[int]:
     """Snapshots spread over the part of the run in which something happens."""
-    record, last = history.record, len(history.times) - 1
-    table = record.totals if name in history.compartments else record.cumulative
-    totals = np.interp(history.times, table.index, table[name])
-    change = np.concatenate([[0], np.cumsum(np.abs(np.diff(totals)))])
-    if not change[-1] > 1e-6 * totals.max():
+    totals, last = history.record.totals, len(history.times) - 1
+    path = np.column_stack([np.interp(history.times, totals.index, totals[name]) for name in totals])
+    with np.errstate(invalid="ignore"):
+        change = np.concatenate([[0], np.cumsum(np.abs(np.diff(path, axis=0)).sum(axis=1))])
+    if not 1e-9 * path.max() < change[-1] < np.inf:
         return evenly(0, last, count)
-    first, final = np.searchsorted(change, [0.004 * change[-1], 0.96 * change[-1]]).tolist()
+    first, final = np.searchsorted(change, [0.002 * change[-1], 0.96 * change[-1]]).tolist()
     final = min(last, max(final, first + count - 1))
     return evenly(max(0, min(first, final - count + 1)), final, count)
 
@@ -73,15 +73,24 @@ def over_time(canvas: Canvas, name: str, per_capita: bool, indices: Sequence[int
 def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     """The titles, scales and values of arrival time, peak and attack rate."""
     cases, infectious = run.cases(), run.known(None)
-    arrival = run.arrival_time(cases)
-    first, last = run.times[0], max(highest(arrival), run.times[0] + 1e-3 * (run.end - run.times[0]))
+    # An epidemic that stays small gets a lower threshold, or its map would be blank.
+    most = highest(run.peak(cases, per_capita=True)[0])
+    threshold = (
+        min(ARRIVAL_SHARE, 10.0 ** math.floor(math.log10(most) - 1)) if most > 1e-200 else ARRIVAL_SHARE
+    )
+    arrival = run.arrival_time(cases, threshold)
+    reached_at = arrival[np.isfinite(arrival)]
+    first, last = (reached_at.min(), reached_at.max()) if reached_at.size else (run.times[0], run.end)
     reached = "had been infected" if cases == NEW_CASES else f"were in {style.shortened(cases, 12)}"
-    label = f"{(clock.unit or 'time').capitalize()} by which {ARRIVAL_SHARE:.0%} {reached}"
+    label = f"{(clock.unit or 'time').capitalize()} by which {per_cent(threshold)} {reached}"
     when = Scale(label, first, last if last > first else first + 1, colours="viridis_r")
     if clock.start is not None:
         when = replace(when, tick=lambda time, _: clock.words(time).replace(" 2", "\n2"))
     peak = run.peak(infectious, per_capita=False)[0]
-    found = [("Arrival", when, arrival), ("Peak", scale_for(run, infectious, False, highest(peak)), peak)]
+    found = [
+        ("Arrival", when, arrival),
+        (f"Peak in {len(run.times)} snapshots", scale_for(run, infectious, False, highest(peak)), peak),
+    ]
     if cases == NEW_CASES:
         rate = run.attack_rate()
         most = max(highest(rate), min(1.25 * highest(rate), 1.0)) or 1.0

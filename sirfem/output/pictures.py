@@ -38,7 +38,7 @@ class Pictures:
         """A compartment or label at some times."""
         run, name = self.run, self.run.known(name)
         if times is None:
-            indices = maps.telling_snapshots(run, name)
+            indices = maps.telling_snapshots(run)
         else:
             indices = [run.index_of(time) for time in np.ravel(times).tolist()]
             if not 1 <= len(indices) <= 24:

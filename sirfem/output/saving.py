@@ -89,6 +89,7 @@ def save(
 
     with folders.claim(folder, comm, overwrite=overwrite) as path:
         _once(record, comm, write)
+    comm.barrier()  # no rank goes on before the folder is free
     return path
 
 

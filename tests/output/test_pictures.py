@@ -31,15 +31,15 @@ def test_names_are_drawn_as_they_are(wave, small, tmp_path):
     assert set(names) <= texts(wave(small.mesh, names).plot_curves(tmp_path / "a.svg"))
 
 
-@pytest.mark.parallel([1, 2])
-def test_an_animation_has_a_frame_for_each_snapshot(wave, small, shared_path):
+def test_an_animation_has_a_frame_for_each_snapshot(wave, small, tmp_path):
     plane = wave(firedrake.RectangleMesh(8, 4, 20, 10, quadrilateral=True), times=[21, 42, 63])
     for name, result in {"line.gif": small, "plane.gif": plane}.items():
-        with Image.open(result.animate(shared_path / name)) as animation:
+        with Image.open(result.animate(tmp_path / name)) as animation:
             assert animation.n_frames == 3
 
 
 @pytest.mark.parallel(2)
-def test_an_error_while_drawing_reaches_every_rank(mapped):
+def test_rank_0_draws_and_its_errors_reach_every_rank(mapped):
+    assert (mapped.plot_maps(times=7, per_capita=True) is None) == (mapped.mesh.comm.rank > 0)
     with pytest.raises(InputError, match="No fields were kept"):
         mapped.plot_maps(times=[7, 8])

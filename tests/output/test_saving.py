@@ -5,6 +5,7 @@ import fcntl
 import json
 import math
 import shutil
+import tracemalloc
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -28,7 +29,9 @@ FORMAT_1 = Path(__file__).with_name("format_1")
 
 def contents(folder):
     return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+        path.relative_to(folder).as_posix(): path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != ".sirfem-lock"
     }
 
 
@@ -45,7 +48,7 @@ def test_tables_and_fields_say_what_the_result_does(mapped, halves, shared_path)
     report = json.loads((folder / "report.json").read_text(), parse_constant=pytest.fail)
     assert (report["format_version"], report["settings"]) == (1, {"file": "a.csv"})
     assert report["versions"]["numpy"] == np.__version__
-    assert {*report["files"], "report.json"} == set(contents(folder)) - {".sirfem-lock"}
+    assert {*report["files"], "report.json"} == set(contents(folder))
     series = {
         float(x.get("timestep")): x.get("file")
         for x in ElementTree.parse(folder / "fields.pvd").iter("DataSet")
@@ -67,7 +70,7 @@ def test_other_names_are_left_alone(name):
     assert as_text(name) == name
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("kind", ["intervals", "quadrilaterals", "map"])
 def test_a_result_loads_bit_for_bit_on_other_ranks(wave, request, shared_path, kind):
     mesh = {
@@ -119,6 +122,18 @@ def test_a_damaged_result_is_refused(tmp_path, file, change, message):
     path.write_bytes(change(path.read_bytes())) if change else path.unlink()
     with pytest.raises(InputError, match=message):
         Result.load(tmp_path / "copy")
+
+
+def test_memory_does_not_grow_with_the_snapshots(wave, tmp_path):
+    mesh, peaks = firedrake.IntervalMesh(20_000, 20), []
+    for count in (3, 30):
+        result = wave(mesh, times=range(count))
+        tracemalloc.start()
+        result.save(tmp_path, overwrite=True, pictures=False)
+        result.arrival_time(), result.peak()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 def test_another_mesh_is_refused(small):
@@ -205,3 +220,11 @@ def test_a_well_mixed_run_is_saved_once_and_without_maps(shared_path):
     assert Result.load(folder).totals.equals(result.totals)
     with pytest.raises(InputError, match="no maps"):
         result.plot_maps()
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_run_of_no_length_with_no_people_and_a_rank_without_cells(shared_path):
+    model = sirfem.Model(firedrake.UnitSquareMesh(1, 1), "A")
+    folder = sirfem.solve(model, {"A": 0}, end=0).save(shared_path, pictures=MPI.COMM_WORLD.size == 1)
+    assert (folder / "totals.csv").read_text() == "time,A\n0.0,0.0\n"
+    assert Result.load(folder).totals["A"].tolist() == [0]

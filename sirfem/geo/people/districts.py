@@ -48,7 +48,7 @@ class Districts:
         return len(self.names)
 
     def __repr__(self) -> str:
-        return f"<{len(self)} districts: {', '.join(self.names[:5])}{', …' if len(self) > 5 else ''}>"
+        return f"<Districts ({len(self)}): {', '.join(self.names[:5])}{', …' if len(self) > 5 else ''}>"
 
     def totals(self, density: Expression) -> "pd.Series":
         """The integral of a Function, or of UFL, over each district."""

@@ -55,8 +55,9 @@ def _shares(land: Land, territories: list[Any]) -> Array:
     areas = land.overlay.hats_over(territories).toarray()
     claimed = areas.sum(axis=0) > 0
     if claimed.any() and not claimed.all():
+        reach = _OFFSHORE + 2 * np.sqrt(land.mass[~claimed])
         distance, nearest = KDTree(land.points[claimed]).query(land.points[~claimed])
-        areas[:, ~claimed] = areas[:, claimed][:, nearest] * (distance < _OFFSHORE)
+        areas[:, ~claimed] = areas[:, claimed][:, nearest] * (distance < reach)
     total = areas.sum(axis=0)
     return np.divide(areas, total, out=np.zeros_like(areas), where=total > 0)
 

@@ -70,7 +70,7 @@ class Listing:
 
     def districts_of(self, districts: Districts, table: Table) -> Any:
         """The position of each row's district, or -1 for a row that is left out."""
-        names = table.texts(table.column(self.place, DISTRICT_HEADINGS, "place"))
+        names = table.names(table.column(self.place, DISTRICT_HEADINGS, "place"))
         return np.array(districts._find_all(names, table.title, self.aliases), dtype=int)
 
     def points(self, land: Land, table: Table, wanted: Any, *, on_land: bool = False) -> Array:
@@ -80,12 +80,12 @@ class Listing:
         given = self._coordinates(table, land.crs is not None and crs.is_geographic)
         located = wanted & ~np.isnan(given).any(axis=1)
         points[located] = land.projection(crs)(given[located])
-        for row in np.flatnonzero(located)[~atlas.on_land(points[located])] if on_land else ():
-            raise InputError(f"{table.at(int(row))}: {atlas.why_not_on_land(given[row], crs)}")
-        unlocated = np.flatnonzero(wanted & ~located)
-        if unlocated.size and located.any() and self.place is None and table.find(_PLACE_HEADINGS) is None:
+        for row in np.flatnonzero(located)[~atlas.on_land(points[located])].tolist() if on_land else ():
+            raise InputError(f"{table.at(row)}: {atlas.why_not_on_land(given[row], crs)}")
+        unlocated: list[int] = np.flatnonzero(wanted & ~located).tolist()
+        if unlocated and located.any() and self.place is None and table.find(_PLACE_HEADINGS) is None:
             raise InputError(f"{table.at(unlocated[0])} has no coordinates. Fill them in, or remove the row.")
-        if unlocated.size:
+        if unlocated:
             names = table.texts(
                 table.column(self.place, _PLACE_HEADINGS, "coordinates=, districts= or place")
             )

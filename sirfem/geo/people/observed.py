@@ -1,5 +1,6 @@
 """Reported counts by district and date, from a wide table or a long one."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
 DISTRICT_HEADINGS = ("district", "county", "name", "location", "prefecture", "region", "area", "place")
 CASE_HEADINGS = ("cases", "new cases", "count", "infected", "value")
 _DATE_HEADINGS = ("date", "week", "week start", "week starting", "week ending", "day")
+
+
+def _is_dateish(heading: str) -> bool:
+    return len(re.findall(r"\d+", heading)) >= 2
 
 
 @dataclass(frozen=True)
@@ -58,13 +63,19 @@ class Reports:
     def _entries(self, table: Table) -> tuple[list[str], list[str], list[float]]:
         dated = [i for i, heading in enumerate(table.headings) if meanings(heading, self.date_format)]
         if dated and self.date is None:  # a column for each date
-            names = table.texts(table.column(self.district, DISTRICT_HEADINGS, "district"))
+            names = table.names(table.column(self.district, DISTRICT_HEADINGS, "district"))
+            # A mistyped date must be refused, not passed over.
+            dated += [
+                i
+                for i in range(dated[0], len(table.headings))
+                if i not in dated and _is_dateish(table.headings[i])
+            ]
             columns = [(names, [table.headings[i]] * len(names), i) for i in dated]
         else:
             when = table.column(self.date, _DATE_HEADINGS, "date")
-            dates = table.texts(when)
+            dates = table.names(when)
             if self.district is not None or table.find(DISTRICT_HEADINGS) is not None:  # a row for each count
-                names = table.texts(table.column(self.district, DISTRICT_HEADINGS))
+                names = table.names(table.column(self.district, DISTRICT_HEADINGS))
                 columns = [(names, dates, table.column(self.count, CASE_HEADINGS, "count"))]
             else:  # a column for each district
                 others = [(i, name) for i, name in enumerate(table.headings) if i != when and name]

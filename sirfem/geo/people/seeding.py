@@ -19,7 +19,8 @@ def load_of_cases(
     """Exactly `counts` cases round the points, and at no vertex more than its load of `people`."""
     if people is not None and counts.sum() > people.sum():
         raise InputError(
-            f"{counts.sum():,.10g} cases are more than the {people.sum():,.10g} people on this map."
+            f"{counts.sum():,.10g} cases are more than the {people.sum():,.10g} people on this map. "
+            "Lower the count, or say who lives there with population=."
         )
     if radius is None:
         radius = min(0.05 * np.sqrt(land.mass.sum()), _RADIUS if land.crs is not None else np.inf)
@@ -27,6 +28,11 @@ def load_of_cases(
     healthy = land.mass if people is None else people.copy()
     for point, count in zip(points[counts > 0], counts[counts > 0], strict=True):
         distances = land.overlay.vertices.query(point, k=3)[0]
+        if distances[0] > max(radius, 3 * land.spacing(point[None])[0]):
+            land.warnings.append(
+                f"The mesh leaves out the land at {land.describe(tuple(point))}, so its cases are moved "
+                f"{distances[0]:.3g} km to the nearest coast. A finer mesh would keep them in place."
+            )
         reach = max(radius, distances[0] + 1.5 * (distances[2] - distances[0]), 1.25 * distances[2])
         near, share = _shares(
             land, point, count, healthy, reach, np.inf if people is None else _MOST_INFECTED

@@ -80,6 +80,14 @@ class Table:
         """The cells of a column."""
         return [row[column] for row in self.rows]
 
+    def names(self, column: int) -> list[str]:
+        """The cells of a column in which none may be blank."""
+        names = self.texts(column)
+        if "" in names:
+            heading = shown(self.headings[column])
+            raise InputError(f"{self.at(names.index(''))} has no {heading!r}. Fill it in, or remove the row.")
+        return names
+
     def numbers(self, column: int, *, degrees: bool = False) -> Array:
         """A column as numbers, with NaN where a cell is blank. Degrees never have thousands."""
         texts, values = self.texts(column), np.full(len(self.rows), np.nan)

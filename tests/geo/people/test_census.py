@@ -33,7 +33,6 @@ def geojson(path, shapes, **columns):
     return path
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("crs", "west", "north", "pixel", "size"),
     [
@@ -68,6 +67,7 @@ def test_counts_match_a_pixel_by_pixel_overlay(island, total, write_raster, pixe
     assert people.dat.data_ro.min() >= 0
 
 
+@pytest.mark.parallel([1, 2])
 def test_the_people_of_a_dropped_islet_go_to_the_nearest_coast(island, total, write_raster):
     people = island.population_from_raster(
         write_raster(np.full((2, 2), 25.0), 21.052, 46.308, 0.002), "count"

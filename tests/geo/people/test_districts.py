@@ -125,6 +125,11 @@ def test_observed_counts_in_any_layout(thirds, tmp_path, text):
         ({"district": ["Kozepe"], "2014-01-06": [1]}, "'Kozepe' is unknown. Did you mean 'Közép'"),
         ({"district": ["Kozep"], "01/02/2014": [1]}, "day or the month first"),
         ({"district": ["Kozep", "Közép"], "2014-01-06": [1, 2]}, "more than one count"),
+        (
+            {"district": ["Kozep"], "2014-Sep-29": [1], "2014-Okt-06": [1]},
+            "'2014-Okt-06' in the table is no date",
+        ),
+        ({"district": ["Kozep", None], "2014-01-06": [1, 2]}, "Row 2 of the table has no 'district'"),
         ({"date": ["soon"], "Kozep": [1]}, "'soon' in the table is no date"),
     ],
 )

@@ -3,7 +3,7 @@ import pytest
 import shapely
 from mpi4py import MPI
 
-from sirfem import InputError, geo
+from sirfem import InputError, SirfemWarning, geo
 from sirfem.base.gathering import Gathering
 from sirfem.base.space import VertexSpace
 from sirfem.geo.people import gazetteer
@@ -72,6 +72,12 @@ def test_cases_avoid_land_that_the_given_population_leaves_empty(hungary, total)
     cases = hungary.outbreak("Szeged", 100, population=people)
     assert total(cases) == pytest.approx(100)
     assert (people.dat.data_ro - cases.dat.data_ro).min() >= 0
+
+
+def test_cases_on_an_islet_that_the_mesh_dropped_are_moved_with_a_warning(total):
+    land = geo.from_boundary([shapely.box(20, 46, 20.5, 46.4), shapely.box(21, 46.2, 21.005, 46.205)], 4)
+    with pytest.warns(SirfemWarning, match=r"moved 38\.\d km"):
+        assert total(land.outbreak((21.002, 46.202), 5)) == pytest.approx(5)
 
 
 def test_on_a_fine_mesh(total):
