@@ -40,7 +40,8 @@ def require_valid_rates(system: System, t: float, state: Array, *, at_start: boo
                 continue
             remedy = (
                 "Its Laplacian outweighs the rest there, because the start is too sharply peaked for the model. "
-                "Spread the initial cases wider than the contact radius, or use the kernel itself."
+                "Spread the initial cases wider than the contact radius, and let them fade out before a "
+                "boundary that is held at zero; or use the kernel itself."
             )
         judged = rate if at_start else np.where(np.isfinite(rate), rate, 0.0)
         system.space.require_non_negative(judged, f"At t = {t:g} the rate of {flow}", remedy)

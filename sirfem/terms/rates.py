@@ -14,8 +14,8 @@ time = firedrake.Constant(0.0, name="t")
 
 def quotient(numerator: Expression, denominator: Expression) -> Expression:
     """numerator / denominator, and 0 where the denominator is 0, as on empty land."""
-    if isinstance(denominator, Real):
-        return numerator / denominator if denominator else 0.0
+    if isinstance(denominator, Real | ufl.classes.Zero):
+        return numerator / denominator if float(denominator) else 0.0
     return ufl.conditional(ufl.ne(denominator, 0), numerator / denominator, 0)
 
 

@@ -82,13 +82,15 @@ def test_lssir_refuses_a_start_that_is_too_peaked():
 
 def test_lssir_approaches_the_nonlocal_model_at_fourth_order():
     mesh = firedrake.IntervalMesh(1600, 16.0)
-    initial, gaps = {"S": 1, "I": bump(mesh, 8)}, []
-    for radius in (0.8, 0.4):
+    initial, gaps = {"S": 1, "I": bump(mesh, 8) * ufl.sin(np.pi * ufl.SpatialCoordinate(mesh)[0] / 16)}, []
+    for radius in (0.6, 0.3):
         theta, phi = taylor_coefficients(Cone(radius), 1)
         assert phi == pytest.approx(quad(lambda z, r=radius: z * z * (r - z) / r**2, 0, radius)[0])
         models = (
             sirfem.models.lssir(mesh, 2 * theta, 2 * phi, 1.0),
-            sirfem.models.nonlocal_sir(mesh, Cone(radius), 2, 1),
+            sirfem.models.nonlocal_sir(
+                mesh, sirfem.KernelOperator(Cone(radius), mesh, method="corrected"), 2, 1
+            ),
         )
         local, nonlocal_ = (
             sirfem.solve(model, initial, 1, dt=0.002, snapshots=()).state["I"] for model in models

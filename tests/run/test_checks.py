@@ -80,7 +80,7 @@ class Faulty(Scheme):
         ([0.2, -0.2, 0], None, r"S, which has no inflow, grew by 0.1 .* near \(1\)"),
         ([0, 0.25, -0.25], None, r"R, which has no outflow, shrank by 0.2 "),
         ([0, 0.9, -0.9], {"R": 0.001}, None),
-        ([6.4, 0, -6.4], {"S": 0.001}, r"The total of S, which has no inflow, grew by 0.1 "),
+        ([6.4, 0, -6.4], {"S": 0.001, "R": 0.001}, r"The total of R, which has no outflow, shrank by 0.15 "),
         ([0, np.nan, 0], None, r"became nan at t = 0.1, near \(1\)"),
     ],
 )

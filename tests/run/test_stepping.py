@@ -143,7 +143,12 @@ def test_petscs_monitor_and_viewer(petsc_options, capfd):
     petsc_options(ts_monitor=None, ts_view=None)
     sirfem.solve(decay(), {"A": 1}, 1, "ssprk22", 0.4)
     printed = capfd.readouterr().out
-    assert [float(line.split()[-1]) for line in printed.splitlines() if " TS dt " in line] == [0, 0.4, 0.8, 1]
+    assert [float(line.split()[-1]) for line in printed.splitlines() if "TS (sirfem_) dt" in line] == [
+        0,
+        0.4,
+        0.8,
+        1,
+    ]
     assert "sirfem scheme <ssprk22: order 2" in printed
 
 

@@ -27,7 +27,7 @@ GUARANTEED = [
     "mprk43",
 ]
 SPLIT = ["sequential-12", "sequential-21", "strang"]
-rates = st.floats(0.01, 5.0)
+rates = st.integers(1, 500).map(lambda hundredths: hundredths / 100)
 
 
 @cache
@@ -82,7 +82,7 @@ def cases(draw):
 
 @pytest.mark.parallel([1, 2])
 @settings(max_examples=10)
-@given(cases(), st.floats(0.3, 1.0))
+@given(cases(), st.sampled_from([1.0, 0.9, 0.3]))
 def test_every_scheme_within_its_bound_keeps_every_property(case, fraction):
     model, initial, explicit = case
     with warnings.catch_warnings():

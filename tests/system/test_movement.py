@@ -104,10 +104,17 @@ def test_the_census_stays_at_rest_and_draws_people_back(mesh, how):
     model = sirfem.Model(mesh, "N visitors")
     for name in model.names:
         if how == "diffusion":
-            model.diffusion(name, 0.05 * (1 + x), census=census)
+            model.diffusion(name, 0.5 * (1 + x), census=census)
         else:
             model.migration(name, Cone(0.4, wind=(0.5, 0.2)), 10 * (1 + x), census=census)
-    result = sirfem.solve(model, {"N": census, "visitors": 1}, 30, "ssprk104", 0.02, snapshots=())
+    result = sirfem.solve(
+        model,
+        {"N": census, "visitors": 1},
+        15,
+        "imex-euler" if how == "diffusion" else "ssprk104",
+        0.05,
+        snapshots=(),
+    )
     resident = VertexSpace.of(mesh).sample(census, "")
     assert result.state["N"].dat.data_ro == pytest.approx(resident, rel=1e-11)
     assert result.state["visitors"].dat.data_ro == pytest.approx(
@@ -186,6 +193,9 @@ def test_real_meshes_with_obtuse_cells(real_data, name, edges):
     with pytest.warns(sirfem.SirfemWarning, match="wrong sign"):
         result = sirfem.solve(model, initial, 2, "imex-euler", 0.2)
     # Obtuse angles that face the boundary come on top of the inner edges that are not Delaunay.
-    assert 2 * edges <= result.report.operators[0]["repaired_entries"] <= 2 * edges + 600
+    corners = space.points[space.functions.cell_node_list]
+    ahead, behind = (np.roll(corners, turn, axis=1) - corners for turn in (1, -1))
+    obtuse = np.count_nonzero((ahead * behind).sum(axis=2) < 0)
+    assert edges <= result.report.operators[0]["repaired_entries"] / 2 <= obtuse
     assert result.report.minimum == 0
     assert drift(result) < 1e-12

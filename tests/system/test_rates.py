@@ -55,9 +55,9 @@ def test_every_kind_of_operation(mesh):
     system, state = system_at(model, dict(zip(model.names, (a, b), strict=True)))
     expected = firedrake.Function(firedrake.VectorFunctionSpace(mesh, "CG", 1, dim=5))
     expected.interpolate(ufl.as_vector(rates(a, b, firedrake.Constant(0.3))))
-    assert pytest.approx(
-        expected.dat.data_ro, rel=1e-12
-    ) == np.array(list(system.rates(0.3, state).values())).T
+    assert (
+        pytest.approx(expected.dat.data_ro, rel=1e-12) == np.array(list(system.rates(0.3, state).values())).T
+    )
 
 
 @pytest.mark.parallel([1, 2])
