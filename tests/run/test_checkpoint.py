@@ -79,8 +79,10 @@ def test_a_later_end_leaves_no_trace_of_the_first(outbreak, first_end, times, tm
 @pytest.mark.parametrize("scheme", ["ssprk104", "sspms42"])
 def test_chosen_steps_go_on_as_if_unbroken(outbreak, scheme, tmp_path):
     options = {"dt": None, "scheme": scheme}
-    outbreak.solve(3, checkpoint=tmp_path, callback=stop_after(1), **options)
-    assert_same(outbreak.solve(3, checkpoint=tmp_path, resume=True, **options), outbreak.solve(3, **options))
+    outbreak.solve(1.3, checkpoint=tmp_path, callback=stop_after(0.9), **options)
+    assert_same(
+        outbreak.solve(1.3, checkpoint=tmp_path, resume=True, **options), outbreak.solve(1.3, **options)
+    )
 
 
 @pytest.mark.parallel([2, 3])

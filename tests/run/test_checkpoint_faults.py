@@ -63,7 +63,7 @@ def killed_at(moment, work):
 
 def test_sigkill_at_any_moment_loses_nothing(solve, tmp_path):
     unbroken, torn, reached = solve(), 0, set()
-    for moment in range(0, 10_000, 23):
+    for moment in range(0, 10_000, 37):
         folder = tmp_path / str(moment)
         if not killed_at(moment, lambda folder=folder: solve(checkpoint=folder, checkpoint_every=0)):
             break

@@ -114,6 +114,12 @@ def test_an_intervention_switches_a_default_rate_and_never_nothing():
         experiment_of(WELL_MIXED, **{"parameters.contact": 1})
 
 
+def test_many_interventions_in_areas_stay_a_short_formula():
+    halfway = [{"parameter": "vaccination", "after": 0.1, "at": 10, "where": "1/2"}] * 16
+    totals = experiment_of(WELL_MIXED, intervention=halfway, **{"initial.I": 0}).solve().totals
+    assert totals["S"].iloc[-1] == pytest.approx(990 * np.exp(-0.1 * (1 - 0.5**16) * 20))
+
+
 def test_a_variant_of_numbers_alone_keeps_its_model():
     def variant(**overrides):
         return scenario_of(overridden(parse_document(WELL_MIXED.encode(), "text"), overrides), HERE)
