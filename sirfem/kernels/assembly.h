@@ -1,16 +1,23 @@
-/* What the assemblers share. They build a matrix LANES nearby rows at a time. A row's sums run in the order of
-   the cells and take nothing from the other lanes, so it is the same to the last bit on any number of ranks.
+/* What the assemblers share. They build a matrix LANES nearby rows at a time. A row's sums run in the order
+   of the cells and take nothing from the other lanes, so it is the same to the last bit on any number of
+   ranks.
 
    Defined before this file: CORNERS; the rule's POINTS, WEIGHT and shape functions SHAPE; the corners of a
    cell's CHILDREN as weights SPLIT on its own; the cell's EDGES as pairs EDGE; FIELDS and `evaluate`. */
 
-typedef struct { double x, y; } Point;
-typedef struct { int32_t vertex[CORNERS]; } Cell;
+typedef struct {
+  double x, y;
+} Point;
+typedef struct {
+  int32_t vertex[CORNERS];
+} Cell;
 
 /* A cell or a part of one. Its Jacobian is interpolated from the corners, which is exact. */
-typedef struct { double x[CORNERS], y[CORNERS], jacobian[CORNERS]; } Piece;
+typedef struct {
+  double x[CORNERS], y[CORNERS], jacobian[CORNERS];
+} Piece;
 
-/* What each row has: the centre of its kernel, the longest and shortest way to the rim, the kernel's fields. */
+/* Each row has its kernel's centre, the longest and shortest way to the rim, and the kernel's fields. */
 enum { CENTRE_X, CENTRE_Y, REACH, LEAST_REACH, FIRST_FIELD };
 
 typedef struct {
@@ -27,13 +34,17 @@ static Rows load_rows(const double *const *parameters, const int32_t *rows) {
 
 INLINE Piece piece_of(const Point *points, Cell cell) {
   Piece p;
-  UNROLLED for (int k = 0; k < CORNERS; k++) p.x[k] = points[cell.vertex[k]].x, p.y[k] = points[cell.vertex[k]].y;
+  UNROLLED for (int k = 0; k < CORNERS; k++) {
+    p.x[k] = points[cell.vertex[k]].x;
+    p.y[k] = points[cell.vertex[k]].y;
+  }
   UNROLLED for (int k = 0; k < CORNERS; k++) {
 #if CORNERS == 2
     p.jacobian[k] = fabs(p.x[1] - p.x[0]);
 #else
     const int o = CORNERS == 4 ? k : 0, a = o ^ 1, b = o ^ 2;
-    const double parallelogram = (p.x[a] - p.x[o]) * (p.y[b] - p.y[o]) - (p.y[a] - p.y[o]) * (p.x[b] - p.x[o]);
+    const double parallelogram =
+        (p.x[a] - p.x[o]) * (p.y[b] - p.y[o]) - (p.y[a] - p.y[o]) * (p.x[b] - p.x[o]);
     p.jacobian[k] = fabs(parallelogram) / (CORNERS == 4 ? 1 : 2);
 #endif
   }

@@ -1,6 +1,7 @@
 """The kernels' matrices: by quadrature on the cells, with or without the width correction, or on the disc."""
 
 import ctypes
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -81,20 +82,12 @@ class _Assembled(BlockMatrix):
         self._plain = Rows.plain(self._patch, self._kernel, single=self.single)
         self._fill()
 
+    def freeze(self) -> None:
+        del self._patch, self._near, self._plain, self._added, self._coastal
+
+    @abstractmethod
     def _fill(self) -> None:
         """Write the values."""
-        jump = self._probed_jump() if self._kernel._jump is None else self._kernel._jump
-        finest = fineness(self._kernel, self.space.dimension, jump)
-        self._kernel._check(self.space, self._run("assemble", self._plain, finest, None))
-
-    def _probed_jump(self) -> float:
-        """0 if G fades out towards its rim in all the directions that are tried, and else 1."""
-        angles = (
-            np.linspace(0.4, 0.4 + 2 * np.pi, 7)[:-1] if self.space.dimension == 2 else np.array([0, np.pi])
-        )
-        offsets = self._kernel.radius * np.column_stack([np.cos(angles), np.sin(angles)])
-        inner, outer = (self._plain.sample(share * offsets).max(axis=0) for share in (0.5, 1 - 1e-9))
-        return float(self.space.comm.allreduce(not (outer <= 0.01 * inner).all()) > 0)
 
     def _run(self, name: str, rows: Rows, *arguments: Any, sums_of: Indices | None = None) -> Array:
         """Fill the matrix and return its row sums; or find only the sums of some blocks of rows."""
@@ -113,6 +106,20 @@ class _Assembled(BlockMatrix):
 
 class ElementMatrix(_Assembled):
     """K_ij = ∫ G(x_i, y) φ_j(y) dy, in double precision."""
+
+    def _fill(self) -> None:
+        jump = self._probed_jump() if self._kernel._jump is None else self._kernel._jump
+        finest = fineness(self._kernel, self.space.dimension, jump)
+        self._kernel._check(self.space, self._run("assemble", self._plain, finest, None))
+
+    def _probed_jump(self) -> float:
+        """0 if G fades out towards its rim in all the directions that are tried, and else 1."""
+        angles = (
+            np.linspace(0.4, 0.4 + 2 * np.pi, 7)[:-1] if self.space.dimension == 2 else np.array([0, np.pi])
+        )
+        offsets = self._kernel.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+        inner, outer = (self._plain.sample(share * offsets).max(axis=0) for share in (0.5, 1 - 1e-9))
+        return float(self.space.comm.allreduce(not (outer <= 0.01 * inner).all()) > 0)
 
 
 class CorrectedMatrix(_Assembled):

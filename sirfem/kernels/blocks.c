@@ -6,7 +6,8 @@ enum { MOST_VECTORS = 4 };
 INLINE lanes widen(const VALUE *v) { return (lanes){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]}; }
 
 INLINE void sweep(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
-                  const VALUE *values, const int vectors, const double *const *sources, double *const *targets) {
+                  const VALUE *values, const int vectors, const double *const *sources,
+                  double *const *targets) {
   /* Several running sums a vector, so that one addition need not wait for the last. */
   const int chains = vectors == 1 ? 4 : 2;
   for (int64_t b = 0; b < blocks; b++, rows += LANES) {
@@ -18,8 +19,10 @@ INLINE void sweep(int64_t blocks, const int32_t *rows, const int64_t *starts, co
         const lanes value = widen(values + (k + c) * LANES);
         UNROLLED for (int v = 0; v < vectors; v++) sums[v][c] += value * sources[v][columns[k + c]];
       }
-    for (; k < starts[b + 1]; k++)
-      UNROLLED for (int v = 0; v < vectors; v++) sums[v][0] += widen(values + k * LANES) * sources[v][columns[k]];
+    for (; k < starts[b + 1]; k++) {
+      const lanes value = widen(values + k * LANES);
+      UNROLLED for (int v = 0; v < vectors; v++) sums[v][0] += value * sources[v][columns[k]];
+    }
     UNROLLED for (int v = 0; v < vectors; v++) {
       UNROLLED for (int c = 1; c < chains; c++) sums[v][0] += sums[v][c];
       scatter(sums[v][0], targets[v], rows);
@@ -35,13 +38,17 @@ void multiply(int64_t blocks, const int32_t *rows, const int64_t *starts, const 
   const int64_t stride = vectors > MOST_VECTORS ? 32 : blocks;
   for (int64_t b = 0; b < blocks; b += stride)
     for (int64_t v = 0; v < vectors; v += MOST_VECTORS) {
-#define SWEEP(count) \
+#define SWEEP(count)                                                                                     \
   sweep(b + stride < blocks ? stride : blocks - b, rows + b * LANES, starts + b, columns, values, count, \
         sources + v, targets + v)
-      if (vectors - v == 1) SWEEP(1);
-      else if (vectors - v == 2) SWEEP(2);
-      else if (vectors - v == 3) SWEEP(3);
-      else SWEEP(MOST_VECTORS);
+      if (vectors - v == 1)
+        SWEEP(1);
+      else if (vectors - v == 2)
+        SWEEP(2);
+      else if (vectors - v == 3)
+        SWEEP(3);
+      else
+        SWEEP(MOST_VECTORS);
     }
   RESTORE_SUBNORMALS;
 }
@@ -50,7 +57,8 @@ INLINE int is_repeat(const int32_t *rows, int lane) { return lane > 0 && rows[la
 
 /* targets += Kᵀ sources. */
 void add_transposed(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
-                    const VALUE *values, int64_t vectors, const double *const *sources, double *const *targets) {
+                    const VALUE *values, int64_t vectors, const double *const *sources,
+                    double *const *targets) {
   FLUSH_SUBNORMALS;
   for (int64_t b = 0; b < blocks; b++, rows += LANES)
     for (int64_t v = 0; v < vectors; v++) {

@@ -1,6 +1,8 @@
 /* Cells put in an order and a form that depend on their coordinates alone, and so not on the partition. */
 
-typedef struct { double x, y; } Point;
+typedef struct {
+  double x, y;
+} Point;
 
 /* The places of points along a Hilbert curve through the square from (left, bottom) with this side. */
 void curve_keys(int64_t count, const Point *points, double left, double bottom, double side, int64_t *keys) {
@@ -57,7 +59,9 @@ void centre_cells(int64_t count, int64_t corners, const Point *points, int32_t *
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }
-INLINE double distance(Point p, Point q) { return sqrt((p.x - q.x) * (p.x - q.x) + (p.y - q.y) * (p.y - q.y)); }
+INLINE double distance(Point p, Point q) {
+  return sqrt((p.x - q.x) * (p.x - q.x) + (p.y - q.y) * (p.y - q.y));
+}
 
 /* Each cell's length or area, and its size h: a triangle's middle edge, a quadrilateral's longer side. */
 void measure_cells(int64_t count, int64_t corners, const Point *points, const int32_t *vertices,

@@ -5,7 +5,8 @@ static int shapes_at(const Piece *p, double x, double y, double *shapes) {
 #if CORNERS == 2
   return 0;
 #else
-  /* Newton's method on the map from the reference cell; on a parallelogram or triangle its first step lands. */
+  /* Newton's method on the map from the reference cell; on a parallelogram or triangle its first step lands.
+   */
   const double ax = p->x[1] - p->x[0], ay = p->y[1] - p->y[0], bx = p->x[2] - p->x[0], by = p->y[2] - p->y[0];
   const double twist_x = CORNERS == 4 ? p->x[CORNERS - 1] - p->x[2] - ax : 0;
   const double twist_y = CORNERS == 4 ? p->y[CORNERS - 1] - p->y[2] - ay : 0;
@@ -35,8 +36,8 @@ static int shapes_at(const Piece *p, double x, double y, double *shapes) {
 void assemble_disc(int64_t cell_count, const Circle *circles, int32_t *scratch, const Point *points,
                    const Cell *cells, int64_t blocks, const int32_t *rows, const double *const *parameters,
                    const double *shared, const uint8_t *wanted, int32_t *slots, int32_t *slot_vertices,
-                   lanes *slot_values, int64_t *starts, int32_t *columns, real *values,
-                   int64_t count, const Point *offsets, const double *weights, double *sums) {
+                   lanes *slot_values, int64_t *starts, int32_t *columns, real *values, int64_t count,
+                   const Point *offsets, const double *weights, double *sums) {
   Tree tree = tree_of(cell_count, circles, scratch);
   Entries entries = {0, slots, slot_vertices, slot_values};
   const lanes zero = {0};
@@ -45,7 +46,8 @@ void assemble_disc(int64_t cell_count, const Circle *circles, int32_t *scratch, 
     lanes sum = zero;
     for (int64_t q = 0; q < count; q++) {
       const lanes x = block.row[CENTRE_X] + offsets[q].x, y = block.row[CENTRE_Y] + offsets[q].y;
-      const lanes value = weights[q] * evaluate(shared, block.field, zero - offsets[q].x, zero - offsets[q].y);
+      const lanes value =
+          weights[q] * evaluate(shared, block.field, zero - offsets[q].x, zero - offsets[q].y);
       mask sought = ~(mask){0};
       const int64_t found = find_cells(&tree, x, y, zero);
       for (int64_t k = 0; k < found; k++) {

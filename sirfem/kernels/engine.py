@@ -22,6 +22,9 @@ class Engine(ABC):
     def update(self) -> None:
         """Build, or build again, all that depends on the kernel's present values."""
 
+    def freeze(self) -> None:  # noqa: B027
+        """Let go of what only `update` needs, for a kernel that cannot change."""
+
     @abstractmethod
     def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
         """Overwrite each target with K times its source."""

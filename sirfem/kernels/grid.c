@@ -6,11 +6,14 @@
 enum { VECTORS = WIDTH / LANES };
 
 /* A point in its square: the places of the two left corners, and how far across and up it lies. */
-typedef struct { int32_t lower, upper; float across, up; } Footing;
+typedef struct {
+  int32_t lower, upper;
+  float across, up;
+} Footing;
 
 /* grid = Σ_j weight_j·source_j·ψ(x_j), with the bilinear hat ψ of each node. */
-void deposit(int64_t count, const Footing *footings, const double *weights, const double *source, int64_t nodes,
-             double *grid) {
+void deposit(int64_t count, const Footing *footings, const double *weights, const double *source,
+             int64_t nodes, double *grid) {
   FLUSH_SUBNORMALS;
   memset(grid, 0, nodes * sizeof *grid);
   for (int64_t j = 0; j < count; j++) {
@@ -29,8 +32,9 @@ void add_segments(int64_t count, const int64_t *places, const double *received, 
     for (int i = 0; i < WIDTH; i++) grid[places[k] + i] += received[k * WIDTH + i];
 }
 
-/* out = Σ stencil ∗ grid over `terms` pairs, in every tile. A tile reads `lines` rows of the grid, which begin
-   at `places`, each from spans[0] up to spans[1]; a stencil has HEIGHT numbers for each node that is read. */
+/* out = Σ stencil ∗ grid over `terms` pairs, in every tile. A tile reads `lines` rows of the grid, which
+   begin at `places`, each from spans[0] up to spans[1]; a stencil has HEIGHT numbers for each node that is
+   read. */
 void convolve(int64_t tiles, int64_t lines, const int32_t *places, const int32_t *spans, int64_t terms,
               const double *const *stencils, const double *const *grids, double *out) {
   FLUSH_SUBNORMALS;
@@ -48,15 +52,18 @@ void convolve(int64_t tiles, int64_t lines, const int32_t *places, const int32_t
           }
       }
     }
-    UNROLLED for (int h = 0; h < HEIGHT; h++)
-      UNROLLED for (int v = 0; v < VECTORS; v++) ((lanes *)(out + places[(lines - HEIGHT) / 2 + h]))[v] = sums[h][v];
+    UNROLLED for (int h = 0; h < HEIGHT; h++) {
+      lanes *segment = (lanes *)(out + places[(lines - HEIGHT) / 2 + h]);
+      UNROLLED for (int v = 0; v < VECTORS; v++) segment[v] = sums[h][v];
+    }
   }
   RESTORE_SUBNORMALS;
 }
 
 INLINE double bilinear(const double *grid, Footing f) {
   typedef double pair __attribute__((vector_size(16), aligned(8)));
-  const pair sides = *(const pair *)(grid + f.lower) * (1.0 - f.up) + *(const pair *)(grid + f.upper) * (double)f.up;
+  const pair sides =
+      *(const pair *)(grid + f.lower) * (1.0 - f.up) + *(const pair *)(grid + f.upper) * (double)f.up;
   return sides[0] * (1.0 - f.across) + sides[1] * f.across;
 }
 
@@ -67,7 +74,8 @@ void interpolate(int64_t count, const Footing *footings, const double *const *gr
   FLUSH_SUBNORMALS;
   for (int64_t i = 0; i < count; i++) {
     double value = bilinear(grids[0], footings[i]);
-    if (wind) value += wind[i] * bilinear(grids[1], footings[i]) + wind[count + i] * bilinear(grids[2], footings[i]);
+    if (wind)
+      value += wind[i] * bilinear(grids[1], footings[i]) + wind[count + i] * bilinear(grids[2], footings[i]);
     /* The wind's terms have both signs, and so near underflow their sum is noise. */
     if (fabs(value) < 1e-300) value = 0;
     target[i] = weights[i] * (onto ? target[i] + value : value);

@@ -5,7 +5,9 @@ from typing import Any
 
 import firedrake
 import numpy as np
+from ufl.algorithms import extract_coefficients
 
+from sirfem.base.internals import constants_in
 from sirfem.base.space import Array, Expression, Mesh, Watch
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.kernel import Kernel
@@ -60,9 +62,12 @@ class Product:
 
     def __init__(self, plan: Plan) -> None:
         self.space = plan.patch.space
-        self._watch = Watch(self.space.comm, *plan.kernel._inputs(self.space))
+        inputs = plan.kernel._inputs(self.space)
+        self._watch = Watch(self.space.comm, *inputs)
         self._watch.changed()
         self._engine = plan.build()
+        if not any(constants_in(each) or extract_coefficients(each) for each in inputs):
+            self._engine.freeze()
         self._description = plan.describe()
         self._matrix: Any = None
         self._stale = False

@@ -28,11 +28,14 @@ _ACCURATE = 9  # from here epidemic curves are within 2e-3 of the corrected matr
 _ACCURATE_IN_A_GALE = 20  # the same in a wind of 1, against which a front is slow and touchy
 _GALE = (0.7, 1)  # the strengths between which the one limit passes into the other
 _NODES_PER_GRAIN = (10, 25)  # the least that the grid has, at those two strengths
+_MOST_NODES_PER_GRAIN = 32
 
-_STENCIL_ENTRIES = 8  # so many of a stencil's entries cost as much as one of a matrix's
-_TRANSFER_ENTRIES = 16  # a vertex's way to the grid and back costs as much as so many of a matrix's entries
+# What the two-level product costs, counted in entries of a matrix.
+_COST_OF_STENCIL_ENTRY = 1 / 8
+_COST_OF_VERTEX = 16
+_COST_OF_CALL = 30_000
 
-_SET_UP_BYTES = 400  # for each vertex, while an operator is built
+_SET_UP_BYTES = 450  # for each vertex, while an operator is built
 
 
 class Plan:
@@ -149,7 +152,7 @@ class Plan:
         """H. It grows a little faster than √(δh), so that with δ/h a vertex costs less and is more accurate."""
         grain = self._radial._grain
         nodes = float(np.interp(self._wind_strength, _GALE, _NODES_PER_GRAIN))
-        nodes = max(4 * (grain / self._fine_size) ** 0.42, nodes)
+        nodes = float(np.clip(4 * (grain / self._fine_size) ** 0.42, nodes, _MOST_NODES_PER_GRAIN))
         # What a vertex feels of itself depends on where it stands among the nodes. That counts for more under
         # a sharp peak, and where some vertices are much heavier than the mean.
         return grain / nodes / (1.4 if self._radial._bluntness < 1 else 1.25 if self._graded else 1)
@@ -170,7 +173,7 @@ class Plan:
             return False
         stencils = 1 if winds.is_uniform(kernel._wind) else 3
         work = stencils * self._nodes(patch.total(patch.areas)) * self._nodes(self._ball(kernel.radius))
-        cost = work / _STENCIL_ENTRIES + _TRANSFER_ENTRIES * patch.starts[-1]
+        cost = _COST_OF_STENCIL_ENTRY * work + _COST_OF_VERTEX * patch.starts[-1] + _COST_OF_CALL
         return bool(patch.total(self._neighbours(0)[self._fine]) * self._vertices_per_cell > 2 * cost)
 
     def _ball(self, radius: Any) -> Any:
@@ -192,8 +195,8 @@ class Plan:
         columns = self._neighbours(2.1 if self._dimension == 2 else LANES / 2) * self._vertices_per_cell
         column_bytes = 4 / LANES + (4 if method in ("corrected", "two-level") else 8)
         if method == "two-level":
+            grids = 8 * self._nodes(4 * patch.areas.sum() + 20 * self._ball(self.kernel.radius))
             # Fine rows beside coarse cells hold more of their columns than the coarse rows do.
-            grids = 4 * 8 * self._nodes(patch.areas.sum())
             return float(48 * patch.space.size + grids + 2 * column_bytes * columns[~self._fine].sum())
         total = columns.sum()
         if isinstance(method, DiscRule):

@@ -1,5 +1,5 @@
-/* A built-in kernel. `shared` holds a number of pieces, then the profile at their ends. A STRAIGHT profile has
-   one piece. */
+/* A built-in kernel. `shared` holds a number of pieces, then the profile at their ends. A STRAIGHT profile
+   has one piece. */
 
 enum { STRETCH_XX, STRETCH_XY, STRETCH_YY, HEIGHT, WIND_X, WIND_Y, FIELDS };
 

@@ -18,12 +18,16 @@ typedef float half __attribute__((vector_size(sizeof(lanes) / 2)));
 /* Each row's value, for all its points. */
 INLINE samples repeated(lanes value) {
   const half v = __builtin_convertvector(value, half);
-  return (samples){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]};
+  return (samples){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7],
+                   v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]};
 }
 
 /* Each row's sum over its points. */
 INLINE lanes summed(samples s) {
-  const union { samples whole; half halves[2]; } parts = {s};
+  const union {
+    samples whole;
+    half halves[2];
+  } parts = {s};
   const half v = parts.halves[0] + parts.halves[1];
   return (lanes){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]};
 }

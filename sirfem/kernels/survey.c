@@ -3,9 +3,9 @@
 /* For each row, the covariance (xx, xy, yy) that interpolation adds, averaged over the cells within `width`,
    and whether a coast may be within `radius`. Returns a bound on the columns of all blocks together. */
 int64_t survey(int64_t cell_count, const Circle *circles, int32_t *scratch, const Point *points,
-               const Cell *cells, const uint8_t *on_coast, int64_t blocks, const int32_t *rows, const double *x,
-               const double *y, double radius, double width, int32_t *last_block, double *const *covariance,
-               uint8_t *coastal) {
+               const Cell *cells, const uint8_t *on_coast, int64_t blocks, const int32_t *rows,
+               const double *x, const double *y, double radius, double width, int32_t *last_block,
+               double *const *covariance, uint8_t *coastal) {
   Tree tree = tree_of(cell_count, circles, scratch);
   const lanes zero = {0};
   int64_t columns = 0;

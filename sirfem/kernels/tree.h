@@ -3,7 +3,9 @@
 
 enum { FAN = 4, MOST_LEVELS = 32 };
 
-typedef struct { double x, y, radius; } Circle;
+typedef struct {
+  double x, y, radius;
+} Circle;
 
 typedef struct {
   int levels;

@@ -43,6 +43,10 @@ class TwoLevel(Engine):
             self._direct.update()
         self._take_wind()
 
+    def freeze(self) -> None:
+        if self._direct:
+            self._direct.freeze()
+
     def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
         if self._direct:
             self._direct.apply(sources, targets)

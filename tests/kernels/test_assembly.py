@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import firedrake
 import numpy as np
 import pytest
@@ -186,3 +189,13 @@ def test_units_and_origin_do_not_matter():
         results.append(times(KernelOperator(Cone(0.26 * unit, WIND), mesh), density))
     assert results[1] == pytest.approx(results[0], rel=1e-5)
     assert results[2] == pytest.approx(results[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("ratio", [1, 3])
+def test_the_benchmarks_peer_assembles_the_same_matrix(ratio):
+    assemble = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/peers/assembly.py"))["assemble"]
+    mesh, radius = unit_mesh("irregular"), ratio * H
+    triangles = VertexSpace.of(mesh).functions.cell_node_map().values
+    theirs = assemble(points_of(mesh), triangles, radius, WIND)
+    assert abs(theirs.sum(axis=1)[inland(mesh, radius)] - 1).max() < 1e-3
+    assert abs(theirs - as_scipy(KernelOperator(Cone(radius, WIND), mesh, "element"))).max() < 1e-3

@@ -61,7 +61,7 @@ def epidemic_curves(operator):
         (strip, lambda mesh: Gaussian(3.8 * H, WIND)),
         (strip, lambda mesh: Exponential(2.5 * H, WIND)),
         (strip, lambda mesh: PowerLaw(7 * H, WIND, radius=30 * H)),
-        (lambda: unit_mesh("graded"), lambda mesh: Cone(10 * H, WIND)),
+        (lambda: unit_mesh("graded"), lambda mesh: Cone(16 * H, WIND)),
         (lambda: unit_mesh("islands"), lambda mesh: Cone(10 * H, WIND)),
         (lambda: unit_mesh("quadrilateral"), lambda mesh: Cone(10 * H, WIND)),
     ],
