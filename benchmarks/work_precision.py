@@ -65,6 +65,7 @@ def measure(model, initial):
 def draw(table):
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
+    axes.set_prop_cycle(color=[*(f"C{k}" for k in range(10)), "navy"])
     for (name, runs), marker in zip(table.groupby("scheme", sort=False), "osD^v<>PXph*", strict=True):
         style = {"color": "k", "linestyle": "--"} if name == CHOSEN else {}
         axes.loglog(runs["seconds"], runs["error"], marker=marker, markersize=5, label=name, **style)

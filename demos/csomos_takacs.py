@@ -60,11 +60,11 @@ def first_negative(model, initial, scheme):
     return first_of((10 * tenths - np.arange(10)) / 100)
 
 
-def studies(model, initial, halvings):
+def studies(model, initial, chosen, halvings):
     """Each scheme's errors at t = 20, from its bound down."""
-    reference = sirfem.solve(model, initial, 20, dt=0.05, snapshots=()).state
+    reference = sirfem.solve(model, initial, 20, dt=0.4 / (halvings + 1), snapshots=()).state
     found = {}
-    for name, scheme in SCHEMES.items():
+    for name, scheme in chosen.items():
         steps = analysis.safe_steps(model, initial, scheme).bound / 2 ** np.arange(halvings + 1)
         found[name] = analysis.convergence(model, initial, 20, scheme, steps=steps, reference=reference)
     return found
@@ -82,11 +82,12 @@ def draw(table, errors, weighted_sets):
         orders.loglog(study["error_l2"], "o-", markersize=3, label=name)
     orders.set(xlabel="step", ylabel="L² error at t = 20", title="Orders")
     orders.legend(fontsize="x-small")
-    for theta, steps in weighted_sets.items():
-        for low, high in steps.intervals:
-            region.fill_between(
-                [theta - 0.0005, theta + 0.0005], low, min(high, 1e3), color="C0", linewidth=0.5
-            )
+    strips = [
+        (theta, low, min(high, 1e3))
+        for theta, steps in weighted_sets.items()
+        for low, high in steps.intervals
+    ]
+    region.vlines(*np.transpose(strips), linewidth=2.5)
     region.axvline(np.e**2 / (np.e**2 + 1), color="k", linestyle=":", label="e²/(e² + 1)")
     region.set(
         xlim=(0.8, 1), ylim=(0, 80), xlabel="Θ", ylabel="step", title="Weighted: safe steps at M = 0.25"
@@ -95,11 +96,12 @@ def draw(table, errors, weighted_sets):
     return figure
 
 
-def main(vertices=20, halvings=6, folder="results/csomos_takacs"):
+def main(vertices=20, halvings=6, names=tuple(SCHEMES), folder="results/csomos_takacs"):
+    chosen = {name: SCHEMES[name] for name in names}
     model, initial = case(vertices)
-    as_published, errors = case(vertices, PAPERS_M), studies(model, initial, halvings)
+    as_published, errors = case(vertices, PAPERS_M), studies(model, initial, chosen, halvings)
     rows = {}
-    for name, scheme in SCHEMES.items():
+    for name, scheme in chosen.items():
         own, theirs = analysis.safe_steps(model, initial, scheme), analysis.safe_steps(*as_published, scheme)
         rows[name] = {
             ("bound", "sirfem"): own.bound,
@@ -122,7 +124,7 @@ def main(vertices=20, halvings=6, folder="results/csomos_takacs"):
     # The set falls in two only where M is near e times the recovery rate.
     weak = case(vertices, largest_force=0.25)
     weighted_sets = {
-        theta: analysis.safe_steps(*weak, schemes.weighted(theta)) for theta in np.linspace(0.8, 1, 201)
+        theta: analysis.safe_steps(*weak, schemes.weighted(theta)) for theta in np.linspace(0.8, 1, 101)
     }
 
     if model.mesh.comm.rank == 0:

@@ -1,7 +1,7 @@
 """Faragó and Horváth (2018): step bounds for two local SIR models, and what goes wrong beyond them.
 
 Prints the bounds for lsSIR and dsSIR beside the paper's, with the step that first fails. Draws the wave in
-one dimension at a safe step and at a long one. The paper shows its starts only as pictures, so these are
+one dimension, and what a long step does to it. The paper shows its starts only as pictures, so these are
 others with the same largest density and total, which is all that the bounds depend on.
 """
 
@@ -62,14 +62,27 @@ def along_line(function):
     return pd.Series(values, x).sort_index()
 
 
-def draw(table, waves):
+def lowest_susceptible(case, dt):
+    """The least S inside the interval after each of Euler's steps."""
+    lowest = {}
+
+    def note(step):
+        lowest[step.time] = along_line(step.state["S"]).iloc[1:-1].min()
+
+    sirfem.solve(*case, 450, "euler", dt, "record", snapshots=(), callback=note)
+    return pd.Series(lowest)
+
+
+def draw(table, wave, lowest):
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    *panels, bounds = figure.subplots(1, 3)
-    for axes, (title, densities) in zip(panels, waves.items(), strict=True):
-        axes.plot(densities, label=densities.columns)
-        axes.axhline(0, color="k", linewidth=0.5)
-        axes.set(xlabel="x", ylabel="density", title=title, ylim=(-3, 18))
-    panels[0].legend()
+    profile, minima, bounds = figure.subplots(1, 3)
+    profile.plot(wave, label=wave.columns)
+    profile.set(xlabel="x", ylabel="density", title="lsSIR's wave at t = 200")
+    profile.legend()
+    for dt, values in lowest.items():
+        minima.plot(values, ".-", label=f"dt = {dt}")
+    minima.set(xlabel="time", ylabel="least S", title="Euler within its bound, and beyond")
+    minima.legend()
     finite = table[np.isfinite(table["bound"])]
     labels = [",\n".join(key) for key in finite.index]
     bounds.barh(labels, finite["bound"], 0.5, log=True, label="guaranteed")
@@ -105,12 +118,9 @@ def main(cells=(60, 41, 11), ends=(600, 60, 30), folder="results/farago_horvath"
             *square, ends[1], "mpe", steps=[2.1]
         ),
     }
-    waves = {}
-    for dt in (5, 15):
-        state = sirfem.solve(*line, 210, "euler", dt, "record", snapshots=()).state
-        waves[f"lsSIR at t = 210, euler, dt = {dt}"] = pd.DataFrame(
-            {name: along_line(state[name]) for name in "SIR"}
-        )
+    state = sirfem.solve(*line, 200, "euler", 5, snapshots=()).state
+    wave = pd.DataFrame({name: along_line(state[name]) for name in "SIR"})
+    lowest = {dt: lowest_susceptible(line, dt) for dt in (5, 15)}
 
     if line[0].mesh.comm.rank == 0:
         print(table.to_string(float_format="{:.6g}".format, na_rep="none"), end="\n\n")
@@ -123,7 +133,7 @@ def main(cells=(60, 41, 11), ends=(600, 60, 30), folder="results/farago_horvath"
             )
         print(f"A wave in 2-D needs S > b/ϑ = {0.05 / coefficients(10, 0.07, 2)[0]:.5f} (the paper: 0.97442)")
         Path(folder).mkdir(parents=True, exist_ok=True)
-        draw(table, waves).savefig(Path(folder, "farago_horvath.png"), dpi=90)
+        draw(table, wave, lowest).savefig(Path(folder, "farago_horvath.png"), dpi=90)
     return table
 
 

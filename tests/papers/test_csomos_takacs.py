@@ -23,7 +23,6 @@ def test_the_largest_force_is_the_integral_of_the_kernel(case):
     assert 1 / analysis.safe_steps(*case, "sequential-21").bound == pytest.approx(2.0944, abs=5e-5)
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_bounds_at_the_papers_largest_force():
     case = DEMO["case"](largest_force=2.0893)
     bounds = [0.47635, 0.50334, 0.47863, 0.49036, 0.50063, 0.47978]

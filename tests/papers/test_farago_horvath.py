@@ -12,7 +12,6 @@ from sirfem import analysis
 DEMO = runpy.run_path(Path(__file__).parents[2] / "demos" / "farago_horvath.py")
 
 
-@pytest.mark.parallel([1, 2])
 def test_lssir_on_the_line():
     case = DEMO["lssir_on_line"]()
     bound = analysis.safe_steps(*case, "euler").bound

@@ -35,8 +35,8 @@ def safe_steps(
     densities are bounded by conservation, and the rates by interval arithmetic. If that fails, the set is
     empty and says why. Constants and Functions are taken to keep their present values.
 
-    Where the set has a gap, end the run and ask for output on whole steps only: a step that is cut short
-    could fall into it.
+    Where the set has a gap, put the end, any switch and the output times on whole steps: a step that is
+    cut short could fall into it.
     """
     chosen, start = named(scheme), finite_number("start", start)
     with _evaluating(model, initial, start) as (system, state), np.errstate(all="ignore"):

@@ -122,9 +122,7 @@ def _run(
     start: float,
 ) -> Run:
     """A run that keeps nothing and goes on after a violation. Without `dt` it is a rough one."""
-    settings = Settings.checked(
-        end, scheme, dt, "record", start=start, times=(), snapshots=(), tolerance=0.03
-    )
+    settings = Settings.checked(end, scheme, dt, "record", start=start, times=(), snapshots=(), tolerance=0.5)
     if end == start:
         raise InputError(
             f"The run ends at its start, {start:g}, so it has no step to study. Give a later end."

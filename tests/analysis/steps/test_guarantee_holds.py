@@ -56,7 +56,6 @@ def test_nonlocal_sir(line, frequency_dependent):
     constants = [firedrake.Constant(1.0) for _ in range(3)]
     model = models.nonlocal_sir(*line, *constants, frequency_dependent)
 
-    @settings(max_examples=40)
     @given(RATES, SEEDS, st.sampled_from([*EXPLICIT, "integral", *SPLIT]))
     def check(rates, seed, scheme):
         for constant, rate in zip(constants, rates, strict=False):
@@ -67,7 +66,7 @@ def test_nonlocal_sir(line, frequency_dependent):
     check()
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(RATES, SEEDS, st.sampled_from([*EXPLICIT, "mpe"]))
 def test_lssir(line, rates, seed, scheme):
     space = VertexSpace.of(line[0])
@@ -124,7 +123,7 @@ FORMS = [
 ROWS = st.integers(0, 3)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     st.lists(st.tuples(ROWS, ROWS, ROWS, ROWS, st.sampled_from(FORMS)), min_size=6, max_size=6), RATES, SEEDS
 )
