@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 
 import sirfem
@@ -65,7 +66,7 @@ def measure(model, initial):
 def draw(table):
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
-    axes.set_prop_cycle(color=[*(f"C{k}" for k in range(10)), "navy"])
+    axes.set_prop_cycle(color=[*TABLEAU_COLORS, "navy"])
     for (name, runs), marker in zip(table.groupby("scheme", sort=False), "osD^v<>PXph*", strict=True):
         style = {"color": "k", "linestyle": "--"} if name == CHOSEN else {}
         axes.loglog(runs["seconds"], runs["error"], marker=marker, markersize=5, label=name, **style)
