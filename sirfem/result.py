@@ -10,6 +10,7 @@ import firedrake
 from mpi4py import MPI
 
 from sirfem.base.errors import InputError, positive_number
+from sirfem.base.files import require_ending
 from sirfem.base.space import Mesh
 from sirfem.output.clock import Clock, StartDate
 from sirfem.output.history import ARRIVAL_SHARE, NEW_CASES, History
@@ -148,9 +149,9 @@ class Result(Record):
         :param districts: adds a layer of totals by district to a GeoPackage.
         :param resolution: the side of a GeoTIFF's pixels in km; by default half of a short edge of the mesh.
         """
-        from sirfem.output import gis, saving, style
+        from sirfem.output import gis, saving
 
-        is_raster = style.require_ending(path, (".tif", ".tiff", ".gpkg")) != ".gpkg"
+        is_raster = require_ending(path, (".tif", ".tiff", ".gpkg")) != ".gpkg"
         if (districts if is_raster else resolution) is not None:
             raise InputError("districts= is for a GeoPackage (.gpkg), and resolution= for a GeoTIFF (.tif).")
         table = None if districts is None else self.by_district(districts)
@@ -177,9 +178,9 @@ class Result(Record):
         overwrite: bool = False,
     ) -> Path:
         """Write a GIF of `seconds` with a frame for each snapshot, up to 240. See :meth:`plot_maps`."""
-        from sirfem.output import pictures, saving, style
+        from sirfem.output import pictures, saving
 
-        style.require_ending(path, (".gif",))
+        require_ending(path, (".gif",))
         clock, seconds = Clock.of(self, start_date, time_unit), positive_number("seconds", seconds)
         return saving.write_file(
             self,

@@ -15,7 +15,7 @@ from sirfem.analysis.next_generation import AtPoint
 from sirfem.analysis.steady import Equilibrium, StateSpace
 from sirfem.analysis.threshold import varying
 from sirfem.base.errors import InputError, finite_number, unknown_name
-from sirfem.base.files import whole_file
+from sirfem.base.figures import ALERT, save_figure
 from sirfem.base.parallel import on_root
 from sirfem.output import style
 from sirfem.terms import Model
@@ -43,29 +43,23 @@ class BifurcationDiagram:
         path: str | os.PathLike[str] | None = None,
         name: str | None = None,
         *,
-        label: str | None = None,
+        against: str | None = None,
         overwrite: bool = False,
     ) -> "Figure":
         """A Matplotlib figure of a compartment, by default of all the infected; saved if there is a `path`.
 
-        :param label: the parameter's name, to draw against it. Without one the axis is R0.
+        :param against: the parameter's name, to put it on the horizontal axis instead of R0.
         """
         if name is not None and name not in self.table:
             raise unknown_name("compartment", name, self.table.columns)
         with style.drawing():
             figure = style.new_figure(6.0, 3.8)
-            self._draw(figure.subplots(), self.infected if name is None else (name,), label)
+            self._draw(figure.subplots(), self.infected if name is None else (name,), against)
             if path is not None:
-                style.require_ending(path, (".png", ".pdf", ".svg", ".jpg"))
-
-                def save() -> None:
-                    with whole_file(os.path.expanduser(path), overwrite=overwrite) as draft:
-                        figure.savefig(draft)
-
-                on_root(MPI.COMM_WORLD, save)
+                on_root(MPI.COMM_WORLD, lambda: save_figure(figure, path, overwrite=overwrite))
         return figure
 
-    def _draw(self, axes: Any, names: tuple[str, ...], label: str | None) -> None:
+    def _draw(self, axes: Any, names: tuple[str, ...], against: str | None) -> None:
         heights = self.table[list(names)].sum(axis=1)
         columns = [list(column.items()) for _, column in heights.groupby(level="parameter")]
         handles = {}
@@ -73,11 +67,11 @@ class BifurcationDiagram:
         for _, stretch in groupby(columns, key=len):
             for branch in zip(*stretch, strict=True):
                 for stable, piece in groupby(branch, key=lambda point: point[0][3]):
-                    x, y = zip(*((key[0 if label else 1], height) for key, height in piece), strict=True)
-                    look = {"color": style.OTHERS[0]} if stable else {"color": style.ALERT, "dashes": (3, 2)}
+                    x, y = zip(*((key[0 if against else 1], height) for key, height in piece), strict=True)
+                    look = {"color": style.OTHERS[0]} if stable else {"color": ALERT, "dashes": (3, 2)}
                     (handles["stable" if stable else "unstable"],) = axes.plot(x, y, **look)
         axes.legend(handles.values(), handles)
-        axes.set(xlabel=label or "R0", title=f"{style.shortened(' + '.join(names))} at equilibrium")
+        axes.set(xlabel=against or "R0", title=f"{style.shortened(' + '.join(names))} at equilibrium")
         axes.yaxis.set_major_formatter(style.short)
         axes.grid(axis="y")
         axes.margins(x=0)

@@ -12,7 +12,7 @@ from sirfem.base.errors import InputError
 @contextmanager
 def whole_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
     """Give a draft to write to, which takes the place of `path` once the block has succeeded."""
-    target = Path(path)
+    target = Path(path).expanduser()
     if target.exists() and not overwrite:
         raise InputError(f"{target} exists already. Choose another name, or pass overwrite=True.")
     # The ending stays, because writers choose their format by it.
@@ -20,9 +20,9 @@ def whole_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iter
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield draft
-        _flush(draft)
+        flush(draft)
         draft.replace(target)
-        _flush(target.parent)
+        flush(target.parent)
     except OSError as error:
         reason = error.strerror or error
         raise InputError(f"Cannot write {target}: {reason}. Free some space, or write elsewhere.") from error
@@ -31,9 +31,18 @@ def whole_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iter
             draft.unlink()
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
+    """Wait until a file, or the names in a folder, are on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def require_ending(path: str | os.PathLike[str], endings: tuple[str, ...]) -> str:
+    """The path's ending in lower case, which must be one of those that can be written."""
+    ending = Path(path).suffix.lower()
+    if ending not in endings:
+        raise InputError(f"Cannot tell what to write to {path}. End its name in {' or '.join(endings)}.")
+    return ending

@@ -10,6 +10,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from pyop2 import compilation
 
+CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
+"""The labels of a DMPlex in which Firedrake looks for markers."""
+
 
 def load_library(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDLL:
     """Compile C once for all ranks, or take it from the cache."""
@@ -48,7 +51,21 @@ def boundary_cells(mesh: Any) -> NDArray[np.bool_]:
 
 def marked_cells(mesh: Any) -> dict[int, NDArray[np.bool_]]:
     """For each cell marker on any rank, which of this rank's own cells bear it. Collective."""
-    here = mesh.topology_dm.getLabelIdIS("Cell Sets").indices.tolist()
+    here = mesh.topology_dm.getLabelIdIS(CELL_LABEL).indices.tolist()
     cells = np.arange(mesh.cell_set.size)
     markers = sorted(set().union(*mesh.comm.allgather(here)))
     return {marker: np.isin(cells, mesh.cell_subset(marker).indices) for marker in markers}
+
+
+def marked_edges(numbering: firedrake.Function) -> NDArray[np.int64]:
+    """A row for each marked edge that this rank sees: a P1 function's values at its ends, and the marker."""
+    space, numbers = numbering.function_space(), numbering.dat.data_ro_with_halos
+    plex, section = space.mesh().topology_dm, space.dm.getLocalSection()
+    rows = [
+        [*sorted(numbers[section.getOffset(vertex)] for vertex in plex.getCone(edge)), marker]
+        for marker in plex.getLabelIdIS(FACET_LABEL).indices
+        if plex.getStratumSize(FACET_LABEL, marker)
+        for edge in plex.getStratumIS(FACET_LABEL, marker).indices
+        if plex.getPointDepth(edge) == 1
+    ]
+    return np.array(rows, dtype=np.int64).reshape(-1, 3)

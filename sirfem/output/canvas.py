@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sirfem.base.figures import INK
 from sirfem.base.space import Array
 from sirfem.geo.people.overlay import Overlay
-from sirfem.output import style
 from sirfem.output.whole import WholeRun
 
 _PIXELS = 360_000
@@ -72,15 +72,20 @@ class Canvas:
         """Draw the coast, and a bar of a round length."""
         west, east, south, north = self.extent
         edges = np.pad(self.run.boundary, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
-        axes.plot(*edges.T, color=style.INK, linewidth=0.6, solid_capstyle="round")
+        axes.plot(*edges.T, color=INK, linewidth=0.6, solid_capstyle="round")
         axes.set(xlim=(west, east), ylim=(south, north))
         axes.set_axis_off()
         if scale_bar:
             most = 0.25 * (east - west)
             length = max(step * 10.0 ** math.floor(math.log10(most / step)) for step in (1, 2, 5))
             x, y = west + 0.03 * (east - west), south + 0.02 * max(east - west, north - south)
-            axes.plot([x, x + length], [y, y], color=style.INK, linewidth=2, solid_capstyle="butt")
+            axes.plot([x, x + length], [y, y], color=INK, linewidth=2, solid_capstyle="butt")
             words = f"{length:,g} km" if self.run.crs else f"{length:,g} (mesh units)"
             if self._is_shaded:
                 words += "    Grey shows where people live"
-            axes.annotate(words, (x + length, y), (5, 0), textcoords="offset points", va="center", fontsize=9)
+            caption = axes.annotate(
+                words, (x + length, y), (5, 0), textcoords="offset points", va="center", fontsize=9
+            )
+            # Under a narrow map the words run on over its neighbours' margins, and do not push them aside.
+            caption.set_in_layout(False)
+            axes.set_zorder(1)

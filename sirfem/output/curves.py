@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.figures import ALERT
 from sirfem.base.parallel import warn
 from sirfem.output import style, tables
 from sirfem.output.clock import Clock
@@ -25,7 +26,7 @@ _MOST_DISTRICTS = 11
 def colours(history: History) -> dict[str, str]:
     """Each compartment's colour, the same in every picture."""
     others, infectious = cycle(style.OTHERS), history.known(None)
-    return {name: style.ALERT if name == infectious else next(others) for name in history.compartments}
+    return {name: ALERT if name == infectious else next(others) for name in history.compartments}
 
 
 def draw_lines(axes: Any, x: Any, lines: dict[str, Any], history: History) -> None:
@@ -58,9 +59,7 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
         axes.set_title(title)
     if has_cases:
         rates = np.diff(record.cumulative[NEW_CASES]) / np.diff(totals.index)
-        panels[-1].fill_between(
-            moments, [*rates, rates[-1]], step="post", color=style.ALERT, alpha=0.75, lw=0
-        )
+        panels[-1].fill_between(moments, [*rates, rates[-1]], step="post", color=ALERT, alpha=0.75, lw=0)
         panels[-1].set_title(f"New cases per {style.shortened(clock.unit or 'unit of time')}")
         style.finish_counts(panels[-1])
     for axes in panels:
@@ -137,7 +136,7 @@ def comparison(
     for axes, (title, counts, model) in zip(grid, panels, strict=False):
         edges = [*observed.index, observed.index[-1] + period]
         bars = axes.stairs(counts.to_numpy(), edges, fill=True, color="#aab2bd")
-        (line,) = axes.plot(middles, model.to_numpy(), color=style.ALERT, linewidth=1.6)
+        (line,) = axes.plot(middles, model.to_numpy(), color=ALERT, linewidth=1.6)
         axes.set_title(style.shortened(title), fontsize=10)
         if logarithmic:
             axes.set_yscale("symlog", linthresh=1, linscale=0.3)

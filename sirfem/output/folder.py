@@ -12,6 +12,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from sirfem.base.errors import InputError
+from sirfem.base.files import flush
 from sirfem.base.parallel import on_root
 
 REPORT = "report.json"
@@ -62,7 +63,7 @@ def drafting(folder: Path) -> Iterator[Path]:
             yield draft
             for path in [*draft.rglob("*"), draft]:
                 _require_room(path, folder / path.relative_to(draft))
-                _flush(path)
+                flush(path)
             draft.rename(folder / _READY)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -121,7 +122,7 @@ def _finish_publishing(folder: Path) -> None:
             (folder / name).parent.mkdir(exist_ok=True)
             shutil.move(ready / name, folder / name)
     shutil.rmtree(ready)
-    _flush(folder)
+    flush(folder)
 
 
 def _listed_in(report: Path) -> list[str]:
@@ -163,12 +164,4 @@ def _acquire(lock: Path) -> int:
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(descriptor), lock.stat()):
                 return descriptor
-        os.close(descriptor)
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
         os.close(descriptor)

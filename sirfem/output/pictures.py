@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sirfem.base.errors import InputError
+from sirfem.base.figures import ALERT
 from sirfem.output import maps, profiles, style
 from sirfem.output.canvas import Canvas
 from sirfem.output.clock import Clock
@@ -77,7 +78,7 @@ class Pictures:
         for index in indices:
             values = self.run.values(index, name, per_capita)
             if self.run.dimension == 1:
-                profiles.draw_profile(axes, self.run, values, color=style.ALERT)
+                profiles.draw_profile(axes, self.run, values, color=ALERT)
                 drawn = axes.lines[-1]
             else:
                 drawn = maps.paint(axes, self.canvas, scale, values)

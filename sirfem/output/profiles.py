@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sirfem.base.figures import ALERT
 from sirfem.base.space import Array
 from sirfem.output import maps, style
 from sirfem.output.clock import Clock
@@ -50,7 +51,7 @@ def summary(run: WholeRun, clock: Clock) -> "Figure":
     found = maps.outcomes(run, clock)
     figure = style.new_figure(4.1 * len(found), 3.6)
     for axes, (title, scale, values) in zip(figure.subplots(1, len(found)), found, strict=True):
-        draw_profile(axes, run, values, color=style.ALERT)
+        draw_profile(axes, run, values, color=ALERT)
         style.finish_counts(axes)
         axes.yaxis.set_major_formatter(scale.tick)
         axes.set(title=title, ylabel=scale.label)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from sirfem.base.errors import InputError
+from sirfem.base.figures import save_figure
 from sirfem.base.files import whole_file
 from sirfem.base.parallel import on_root
 from sirfem.output import archive, curves, style, tables
@@ -109,15 +110,12 @@ def write_file(
 
 def plot(record: Record, path: PathLike | None, overwrite: bool, draw: Callable[[WholeRun], "Figure"]) -> Any:
     """Draw a figure on rank 0, and save it if there is a path. Collective."""
-    if path is not None:
-        style.require_ending(path, (".png", ".pdf", ".svg", ".jpg"))
 
     def work(run: WholeRun) -> "Figure":
         with style.drawing():
             figure = draw(run)
             if path is not None:
-                with whole_file(Path(path).expanduser(), overwrite=overwrite) as draft:
-                    figure.savefig(draft)
+                save_figure(figure, path, overwrite=overwrite)
             return figure
 
     return on_whole_run(record, work) if path is None else _once(record, writers(record), work)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sirfem.base.figures import ALERT
 from sirfem.output import maps, style
 from sirfem.output.pictures import Pictures
 from sirfem.output.scales import Scale, scale_over_time
@@ -86,7 +87,7 @@ def _profile(pictures: Pictures, scale: Scale, values: Any) -> str:
     picture = (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-family="sans-serif" '
         f'font-size="16" fill="{style.FAINT}"><path d="M0 {top}H{width}M0 {floor}H{width}" stroke="#d1d5db"/>'
-        f'<polyline points="{points}" fill="none" stroke="{style.ALERT}" stroke-width="2.5"/>'
+        f'<polyline points="{points}" fill="none" stroke="{ALERT}" stroke-width="2.5"/>'
         f'<text y="{top - 6}">{scale.tick(float(f"{scale.high:.3g}"))}</text><text y="{height - 8}">x = {x[0]:g}</text>'
         f'<text x="{width}" y="{height - 8}" text-anchor="end">x = {x[-1]:g}</text></svg>'
     )

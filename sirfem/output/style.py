@@ -1,30 +1,22 @@
 """The look that all pictures share."""
 
 import io
-import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sirfem.base.errors import InputError
+from sirfem.base.figures import INK, plain_text
 from sirfem.output.clock import Clock
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INK, FAINT = "#2b2f36", "#6b7280"
-ALERT = "#c62f3e"
-"""For the infectious, and for new cases."""
+FAINT = "#6b7280"
 OTHERS = ("#2f6fb0", "#e69f00", "#2a9d78", "#8e5fb5", "#56b4e9", "#8c6d46", "#d67ab1", "#7a8a2e", "#555555")
 DPI = 130
 
 _SETTINGS: Any = {
-    "text.parse_math": False,  # a user's name may hold dollar signs
-    "text.usetex": False,
     "font.size": 10,
-    "text.color": INK,
     "axes.labelcolor": INK,
     "axes.edgecolor": FAINT,
     "axes.titlelocation": "left",
@@ -45,8 +37,7 @@ def drawing() -> Iterator[None]:
     """Matplotlib's settings for our pictures, leaving the user's as they were."""
     import matplotlib
 
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with matplotlib.rc_context(_SETTINGS), plain_text():
         yield
 
 
@@ -62,14 +53,6 @@ def png(figure: "Figure", **options: Any) -> bytes:
     file = io.BytesIO()
     figure.savefig(file, format="png", **options)
     return file.getvalue()
-
-
-def require_ending(path: str | os.PathLike[str], endings: tuple[str, ...]) -> str:
-    """The path's ending in lower case, which must be one of those that can be written."""
-    ending = Path(path).suffix.lower()
-    if ending not in endings:
-        raise InputError(f"Cannot tell what to write to {path}. End its name in {' or '.join(endings)}.")
-    return ending
 
 
 def short(value: float, _position: object = None) -> str:

@@ -2,16 +2,13 @@
 
 import os
 import textwrap
-import warnings
 from collections import defaultdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from sirfem.base.errors import InputError
-from sirfem.base.files import whole_file
+from sirfem.base.figures import ALERT, INK, plain_text, save_figure
 from sirfem.base.parallel import on_root
 from sirfem.base.space import Array
 from sirfem.terms.algebra import Algebra
@@ -22,10 +19,8 @@ if TYPE_CHECKING:
 
     from sirfem.terms.model import Model
 
-_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
 _STEP, _DROP, _STUB = 1.7, 1.35, 0.8  # inches between columns, between the rows, and of a free-ended arrow
 _IN_WORDS = 4  # so many flows with one label and target are a note, since arrows would hide the rest
-_INK, _ALERT = "#2b2f36", "#c62f3e"
 
 
 class Arrow(NamedTuple):
@@ -38,21 +33,11 @@ class Arrow(NamedTuple):
 
 def draw(model: "Model", path: str | os.PathLike[str] | None, overwrite: bool) -> "Figure":
     """The chart. If there is a path, one rank saves it."""
-    import matplotlib
-
-    if path is not None and Path(path).suffix.lower() not in _ENDINGS:
-        raise InputError(f"Cannot tell what to write to {path}. End its name in {' or '.join(_ENDINGS)}.")
-
-    def save() -> None:
-        with whole_file(Path(str(path)).expanduser(), overwrite=overwrite) as draft:
-            figure.savefig(draft, bbox_inches="tight")
-
-    settings: Any = {"text.parse_math": False, "text.usetex": False, "text.color": _INK}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    comm = MPI.COMM_WORLD if model._well_mixed else model.mesh.comm
+    with plain_text():
         figure = _Chart(model).figure
         if path is not None:
-            on_root(MPI.COMM_WORLD if model._well_mixed else model.mesh.comm, save)
+            on_root(comm, lambda: save_figure(figure, path, overwrite=overwrite, bbox_inches="tight"))
     return figure
 
 
@@ -132,7 +117,7 @@ class _Chart:
         self.figure.set_size_inches(*(high - low))
 
     def _box(self, name: str, is_people: bool) -> Any:
-        shape = {"boxstyle": "round,pad=0.55" if is_people else "circle,pad=0.45", "edgecolor": _INK}
+        shape = {"boxstyle": "round,pad=0.55" if is_people else "circle,pad=0.45", "edgecolor": INK}
         text = self._axes.text(
             *self._at[name],
             textwrap.fill(name, 11),
@@ -146,7 +131,7 @@ class _Chart:
 
     def _arrow(self, arrow: Arrow, has_opposite: bool) -> None:
         start, end, bend = self._course(arrow, has_opposite)
-        colour = _ALERT if "infection" in arrow.label.split(", ") else _INK
+        colour = ALERT if "infection" in arrow.label.split(", ") else INK
         look = {
             "arrowstyle": "-|>",
             "color": colour,

@@ -21,6 +21,13 @@ def test_a_map_has_its_time_scale_and_units_and_shows_the_wave_where_it_is(mappe
         assert np.interp(darkest, [0, 1], image.get_extent()[:2]) == pytest.approx(x, abs=1.5)
 
 
+def test_the_maps_of_a_narrow_land_are_evenly_spaced(wave):
+    figure = wave(firedrake.RectangleMesh(4, 8, 10, 30)).plot_maps()
+    figure.draw_without_rendering()
+    gaps = np.diff([axes.get_position().x0 for axes in figure.axes[:6]])
+    assert gaps == pytest.approx(gaps[-1], rel=0.02)
+
+
 def test_colours_follow_the_legend():
     values = np.array([np.nan, -1, 0, 1, 100, 10_000, 1e9])
     assert Scale("", 1, 10_000, logarithmic=True).levels(values).tolist() == [0, 1, 1, 1, 128, 255, 255]
