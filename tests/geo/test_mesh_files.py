@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import firedrake
 import meshio
@@ -295,6 +296,14 @@ def test_a_saved_geography_comes_back_whole_on_any_ranks(shared_path):
     assert VertexSpace.of(firedrake.Mesh(str(shared_path / "land.msh"))).functions.dim() == len(
         original.points
     )
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_geography_of_format_1_still_opens():
+    land = geo.load(Path(__file__).with_name("geography-1.npz"))
+    assert repr(land) == "<Geography: Luxembourg, 51 vertices, 2,648 km²>"
+    assert land.outline.area == pytest.approx(2608.469)
+    assert firedrake.assemble(1 * firedrake.ds(land.boundary_names["outer"], domain=land.mesh)) > 200
 
 
 def test_load_refuses_a_newer_or_damaged_or_foreign_file(tmp_path):

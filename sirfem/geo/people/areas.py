@@ -99,8 +99,8 @@ class Partitioned:
     def field_from_raster(
         self,
         path: str | os.PathLike[str],
-        band: int | Sequence[int] | None = None,
         *,
+        band: int | Sequence[int] | None = None,
         crs: Any = None,
         nodata: float | None = None,
         missing: float | None = None,

@@ -29,6 +29,8 @@ class Inhabited(Partitioned):
     """The part of a Geography that deals with people. Densities are P1 Functions, in people per km²."""
 
     countries: Sequence[Any]
+    _residents: Array | None = None
+    """The user's own population, if the last one that was asked for is not the estimate."""
 
     def population(self) -> firedrake.Function:
         """An estimate of where people live, which needs no data of your own.
@@ -45,6 +47,7 @@ class Inhabited(Partitioned):
             raise InputError(
                 "Nobody is known to live on this land. Check its crs, or use your own population data."
             )
+        self._residents = None
         return space.function(self._estimate, "population")
 
     def population_from_raster(
@@ -136,7 +139,7 @@ class Inhabited(Partitioned):
             absent = [name for name, each in zip(districts.names, counts, strict=True) if np.isnan(each)]
             warn(space.comm, f"The table has no row for {', '.join(absent[:20])}, so nobody lives there.")
         counts = np.nan_to_num(counts, nan=missing or 0.0)
-        return space.function(districts._spread(counts, np.ones(space.size)), "population")
+        return self._settle(districts._spread(counts, np.ones(space.size)))
 
     def outbreak(
         self, where: Where, count: float, *, population: Expression = None, radius: float | None = None
@@ -147,7 +150,8 @@ class Inhabited(Partitioned):
         that ``population - outbreak`` is nowhere negative.
 
         :param where: a place's name, or (lon, lat); on a mesh that is on no map, (x, y).
-        :param population: the people among whom the cases are. By default, :meth:`population`.
+        :param population: the people among whom the cases are. By default, those that this geography's
+            ``population`` methods gave last, or else the estimate.
         :param radius: how far the cases reach: 3 km by default, and always to the nearest vertices.
         """
         counts = np.array([_at_least_zero("count", count)])
@@ -198,16 +202,19 @@ class Inhabited(Partitioned):
         return Placer(self).density(lambda land: estimated_load(land, self.countries))
 
     def _people(self, load: Callable[[Land], Array]) -> firedrake.Function:
-        placer = Placer(self)
-        return placer.space.function(placer.density(load), "population")
+        return self._settle(Placer(self).density(load))
+
+    def _settle(self, density: Array) -> firedrake.Function:
+        self._residents = density
+        return VertexSpace.of(self.mesh).function(density, "population")
 
     def _hosts(self, population: Expression) -> Array | None:
         """The density of the people who can be first cases, if it is known."""
         space = VertexSpace.of(self.mesh)
         if population is not None:
             return space.sample_non_negative(population, "population")
-        if self.crs is None:
-            return None
+        if self._residents is not None or self.crs is None:
+            return self._residents
         # The estimate knows nothing of a mesh that is partly off the world's land, such as one of a sea.
         empty = space.total(1.0 * (self._estimate == 0)) / space.total(np.ones(space.size))
         return self._estimate if empty < 0.05 else None

@@ -148,9 +148,9 @@ def test_places_keep_their_people(island, total):
 def test_a_field_is_averaged_and_a_wind_is_turned_to_the_map(island, write_raster):
     lon = 19.9 + 0.01 * (np.arange(130) + 0.5) + np.zeros((90, 1))
     path = write_raster(np.stack([lon, 0 * lon, 0 * lon + 0.5]), 19.9, 46.8, 0.01)
-    field = island.field_from_raster(path, 1).dat.data_ro
+    field = island.field_from_raster(path, band=1).dat.data_ro
     assert field[inland(island)] == pytest.approx(lonlat(island)[0][inland(island)], abs=0.008)
-    east, north = island.field_from_raster(path, (2, 3)).dat.data_ro.T
+    east, north = island.field_from_raster(path, band=(2, 3)).dat.data_ro.T
     assert np.hypot(east, north) == pytest.approx(0.5)
     # Meridians lean towards the middle one by the difference in longitude times the sine of the latitude.
     assert np.degrees(np.arctan2(east, north)) == pytest.approx(

@@ -74,6 +74,19 @@ def test_cases_avoid_land_that_the_given_population_leaves_empty(hungary, total)
     assert (people.dat.data_ro - cases.dat.data_ro).min() >= 0
 
 
+@pytest.mark.parallel([1, 2])
+def test_cases_are_among_the_population_that_was_made_last(total):
+    land = geo.from_boundary(shapely.box(20, 46, 20.5, 46.4), 4)
+    by_estimate = land.outbreak("Szeged", 100).dat.data_ro
+    people = land.population_from_table({"lon": [20.45], "lat": [46.05], "population": [1000]})
+    cases = land.outbreak("Szeged", 100)
+    assert total(cases) == pytest.approx(100)
+    assert (people.dat.data_ro >= cases.dat.data_ro).all()
+    assert land.mesh.comm.allreduce(int((people.dat.data_ro < by_estimate).sum()))
+    land.population()
+    assert land.outbreak("Szeged", 100).dat.data_ro == pytest.approx(by_estimate)
+
+
 def test_cases_on_an_islet_that_the_mesh_dropped_are_moved_with_a_warning(total):
     land = geo.from_boundary([shapely.box(20, 46, 20.5, 46.4), shapely.box(21, 46.2, 21.005, 46.205)], 4)
     with pytest.warns(SirfemWarning, match=r"moved 38\.\d km"):
