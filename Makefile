@@ -6,6 +6,8 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 # On one machine, keep the ranks on shared memory.
 export OMPI_MCA_btl := ^tcp
+# PETSc takes the whole command line for its own, and would list pytest's options as unused.
+export PETSC_OPTIONS += -options_left 0
 
 .PHONY: env demo test lint docs bench
 
@@ -24,3 +26,12 @@ test: lint
 	$(python) -m pytest -q -n 2 -m "parallel[match]"
 	mpiexec --oversubscribe -n 2 $(python) -m pytest -q -m "parallel[match]"
 	mpiexec --oversubscribe -n 3 $(python) -m pytest -q -m "parallel[match]"
+
+docs: env
+	$(python) -m sphinx -W docs build/docs
+
+bench:
+	@scripts/make-env.sh "$(STACK)" dev bench
+	$(python) benchmarks/against_peers.py
+	$(python) benchmarks/costs.py
+	$(python) benchmarks/scaling.py

@@ -76,5 +76,8 @@ def frozen(model: Model, time: float) -> Iterator[Moment]:
         ingredients.begin(t)
         yield Moment(model, system, t)
     finally:
-        ingredients.begin(clock)
+        # The clock may be another model's, at which these operators need not be valid. A run refreshes them.
+        model.time.assign(clock)
+        ingredients.settled.clear()
+        ingredients.prepared = None
         ingredients.window, ingredients.least_rate[0] = window, least_rate

@@ -88,7 +88,10 @@ class OnMesh:
                 raise _endless(self._moment)
             value, vector = perron.solve(partial(self._generation, share))
             slope = (value - earlier) / step
-        raise ArithmeticError(f"R0 did not converge; it was last near {1 / share:.6g}.")
+        raise InputError(
+            f"R0 did not settle under the infected's migration; it was last near {1 / share:.6g}. Analyse a "
+            "smaller part of the land, or the model without that migration."
+        )
 
     def _vertex_by_vertex(self) -> tuple[float, Array]:
         units = np.eye(len(self._arrivals))[:, :, None] * np.ones(self._space.size)

@@ -1,5 +1,6 @@
 """Writing a file so that it is either whole or absent."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from sirfem.base.errors import InputError
 def whole_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
     """Give a draft to write to, which takes the place of `path` once the block has succeeded."""
     target = Path(path).expanduser()
-    if target.exists() and not overwrite:
+    if os.path.exists(target) and not overwrite:
         raise InputError(f"{target} exists already. Choose another name, or pass overwrite=True.")
     # The ending stays, because writers choose their format by it.
     draft = target.with_name(f".draft-{secrets.token_hex(4)}-{target.name}")
@@ -27,7 +28,7 @@ def whole_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iter
         reason = error.strerror or error
         raise InputError(f"Cannot write {target}: {reason}. Free some space, or write elsewhere.") from error
     finally:
-        if draft.exists():
+        if os.path.exists(draft):
             draft.unlink()
 
 
@@ -36,6 +37,10 @@ def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        # Some network and shared file systems cannot flush a folder, which must not cost the results.
+        if error.errno not in (errno.EINVAL, errno.EBADF, errno.ENOTSUP) or not path.is_dir():
+            raise
     finally:
         os.close(descriptor)
 

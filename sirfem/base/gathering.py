@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from sirfem.base.internals import plex_from_arrays
+from sirfem.base.internals import global_numbers, plex_from_arrays
 from sirfem.base.space import Array, Mesh, VertexSpace
 
 Indices = NDArray[np.int64]
@@ -40,8 +40,7 @@ class Gathering:
         self._vertex_counts = self._comm.allgather(space.size)
         self._cell_counts = self._comm.allgather(len(local_cells))
         points = self._collect(space.points, self._vertex_counts)
-        numbers = np.array(space.functions.dof_dset.lgmap.indices, dtype=np.int64)
-        cells = self._collect(numbers[local_cells], self._cell_counts)
+        cells = self._collect(global_numbers(space.functions)[local_cells], self._cell_counts)
         self._vertex_order = _vertex_order(points, cells)
         points = points[self._vertex_order]
         cells = _anticlockwise(points, _inverse(self._vertex_order)[cells])

@@ -30,6 +30,16 @@ def data_version(function: firedrake.Function) -> int:
     return int(function.dat.dat_version)
 
 
+def global_numbers(functions: Any) -> NDArray[np.int64]:
+    """The global number of each node of a scalar space that this rank sees, its halo too. Collective."""
+    return np.array(functions.dof_dset.lgmap.indices, dtype=np.int64)
+
+
+def same_nodes(functions: Any, others: Any) -> bool:
+    """Whether two spaces have their values at the same places and in the same order, whatever their shapes."""
+    return functions.node_set is others.node_set
+
+
 def constants_in(expression: Any) -> list[firedrake.Constant]:
     """The Constants that a UFL expression reads."""
     from tsfc.ufl_utils import extract_firedrake_constants

@@ -53,10 +53,13 @@ def pointers(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([_address(array) for array in arrays], dtype=np.uintp)
 
 
-def _address(array: np.ndarray) -> int:
-    if not array.flags.c_contiguous:
-        raise ValueError("Compiled code needs contiguous arrays.")
-    return array.ctypes.data
+def _address(array: Any) -> int:
+    try:  # four times as fast as array.ctypes, which shows on a small mesh
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # read-only, empty or strided
+        if not array.flags.c_contiguous:
+            raise ValueError("Compiled code needs contiguous arrays.") from None
+        return int(array.ctypes.data)
 
 
 def _as_argument(value: Any) -> Any:

@@ -1,6 +1,8 @@
 """The commands and their options."""
 
+import os
 from collections.abc import Sequence
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -107,7 +109,7 @@ def mesh(path: Path, outputs: Sequence[Path], overrides: Sequence[str], overwrit
             raise InputError(
                 f"Cannot tell what to write to {output}. End it in {' or '.join(_MESH_ENDINGS)}."
             )
-        if not overwrite and ranks.on_first(output.exists):
+        if not overwrite and ranks.on_first(partial(os.path.exists, output)):
             raise InputError(f"{output} exists already. Choose another name, or pass --overwrite.")
     ranks.start_firedrake()
     from sirfem.scenario.commands.mesh import mesh

@@ -94,7 +94,7 @@ def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     if cases == NEW_CASES:
         rate = run.attack_rate()
         most = max(highest(rate), min(1.25 * highest(rate), 1.0)) or 1.0
-        scale = Scale("Cases as a share of the people", 0, most, tick=per_cent, colours="RdPu")
+        scale = Scale("Cases as a share of the population", 0, most, tick=per_cent, colours="RdPu")
         found.append(("Attack rate", scale, rate))
     return found
 

@@ -86,7 +86,7 @@ def scale_for(run: WholeRun, name: str, per_capita: bool, most: float) -> Scale:
     shown = style.shortened(name)
     what = shown if name in run.compartments else "Cases so far" if name == NEW_CASES else f"{shown} so far"
     if per_capita:
-        return Scale(f"{what}, as a share of the people who live there", 0, most, tick=per_cent)
+        return Scale(f"{what}, as a share of the local population", 0, most, tick=per_cent)
     is_people = name in run.record.people or name in run.labels
     area = "km²" if run.crs else "unit of area" if run.dimension == 2 else "unit of length"
     label = f"{what}, {'people ' if is_people else ''}per {area}"

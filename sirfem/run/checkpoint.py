@@ -1,5 +1,6 @@
 """Saving a run as it goes, and taking it up again on any number of ranks."""
 
+import math
 import signal
 import sys
 from array import array
@@ -15,7 +16,8 @@ from mpi4py import MPI
 
 from sirfem.base.errors import InputError, PropertyViolation
 from sirfem.base.gathering import Gathering
-from sirfem.base.parallel import from_root, on_root
+from sirfem.base.internals import same_nodes
+from sirfem.base.parallel import from_root, on_root, warn
 from sirfem.base.space import Array, Watch
 from sirfem.run.checkpoint_files import ORIGIN, STATE, Archive, CheckpointFiles
 from sirfem.run.checkpoint_identity import Identity, differing_facts, same_values
@@ -143,6 +145,7 @@ class Checkpoints:
         self._restore_snapshots(header["snapshot_times"], header["snapshot_checksums"])
         if "facts" in header:
             self._restore_inputs(header["constants"], state)
+            self._warn_of_lost_inputs(state)
         run.refresh()
         self._saved_step, self._saved_time, self._mark = run.report.steps, run.t, self._marked()
         self._final = run.end_cuts_next_step
@@ -188,7 +191,7 @@ class Checkpoints:
         header, arrays = self._description()
         header["constants"] = list(zip(self._first_constants, self._constants(), strict=True))
         for index, function in self._functions_at_vertices():
-            rows = function.dat.data_ro.reshape(self._space.size, function.dat.cdim).T
+            rows = function.dat.data_ro.reshape(self._space.size, math.prod(function.ufl_shape)).T
             arrays[f"function{index}"] = self._gather(rows)
         return Archive(header, arrays)
 
@@ -201,17 +204,27 @@ class Checkpoints:
                     raise self._files.refusal(["the model's Constants were made in another order"])
                 constant.assign(np.reshape(last, constant.ufl_shape))
         for index, function in self._functions_at_vertices():
-            rows = self._scatter(state.arrays.get(f"function{index}"), function.dat.cdim)
+            rows = self._scatter(state.arrays.get(f"function{index}"), math.prod(function.ufl_shape))
             function.dat.data_wo[:] = rows.T.reshape(function.dat.data_ro.shape)
         self._first_constants, self._assigned = [first for first, _ in constants], True
+
+    def _warn_of_lost_inputs(self, state: Archive) -> None:
+        now = self._description()
+        differences = from_root(self._comm, lambda: _differences(state, now))
+        # A kernel's effect differs too, until the run has refreshed it.
+        if lost := [each for each in differences if each.startswith("Function")]:
+            warn(
+                self._comm,
+                f"{lost[0]} from what the callback had made it, since a checkpoint restores P1 Functions "
+                "only. Make it one, or have the callback assign it at every step.",
+            )
 
     def _constants(self) -> list[list[float]]:
         return [constant.values().tolist() for constant in self._identity.constants]
 
     def _functions_at_vertices(self) -> list[tuple[int, Any]]:
-        nodes = self._space.functions.node_set
-        functions = enumerate(self._identity.functions)
-        return [(index, each) for index, each in functions if each.function_space().node_set is nodes]
+        functions, vertices = enumerate(self._identity.functions), self._space.functions
+        return [(index, each) for index, each in functions if same_nodes(each.function_space(), vertices)]
 
     def _save_snapshots(self) -> None:
         snapshots = self._run.recorder.snapshots

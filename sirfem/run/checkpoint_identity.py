@@ -12,6 +12,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from sirfem.base.space import Array, Expression
+from sirfem.kernels.profiles import Radial
 from sirfem.run.run import Run
 from sirfem.schemes import Part, Scheme
 from sirfem.schemes.catalogue import CATALOGUE
@@ -58,18 +59,20 @@ class Identity:
         return facts
 
     def fields(self) -> Iterator[tuple[str, Array]]:
-        """The Functions that the model reads, and what its kernels do. Collective."""
+        """The Functions that the model reads, and what the user's own kernels do. Collective."""
         space = self._space
         for function in self.functions:
             for index in np.ndindex(function.ufl_shape):
                 title = f"{self._text(function)}{list(index) or ''} of the model"
                 yield title, space.sample(function[index] if index else function, title)
-        # A user's own kernel is known by nothing but its effect, here on a ragged field.
+        # Those are known by nothing but their effect, here on a ragged field. A built-in kernel's would not
+        # do: it is found in single precision, so it differs between processors, and a release may improve it.
         ragged = 1.0 + np.frexp(space.points)[0].sum(axis=1) * 1024 % 1
         for number, operator in enumerate(self._model._operators, start=1):
-            effect = np.empty(space.size)
-            operator._product.apply([ragged], [effect])
-            yield f"the effect of kernel {number}", effect
+            if not isinstance(operator.kernel, Radial):
+                effect = np.empty(space.size)
+                operator._product.apply([ragged], [effect])
+                yield f"the effect of kernel {number}", effect
 
     def _expressions(self) -> list[Expression]:
         model = self._model
@@ -88,7 +91,9 @@ class Identity:
     def _kernel(self, operator: Any) -> str:
         kernel = operator.kernel
         inputs = "".join(f", {self._text(each)}" for each in kernel._inputs(self._space))
-        return f"{type(kernel).__name__}[radius {kernel.radius!r}, {operator.method}{inputs}]"
+        parameters = kernel._parameters() if isinstance(kernel, Radial) else {"radius": kernel.radius}
+        shape = "".join(f"{name} {value!r}, " for name, value in parameters.items())
+        return f"{type(kernel).__name__}[{shape}{operator.method}{inputs}]"
 
     def _text(self, node: Expression) -> str:
         """UFL's own text holds counters, and orders sums by them, which differ from process to process."""

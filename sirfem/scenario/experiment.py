@@ -6,6 +6,8 @@ from sirfem import models, schemes
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.space import Expression, VertexSpace
 from sirfem.result import Result
+from sirfem.run.run import Run
+from sirfem.run.settings import Settings
 from sirfem.scenario.document import TERMS
 from sirfem.scenario.grammar import Formula
 from sirfem.scenario.reader import Mistakes
@@ -68,14 +70,17 @@ class Experiment:
             constants[key].assign(new[key])
         return True
 
-    def options(self) -> dict[str, Any]:
-        """The settings of `solve`."""
+    def started(self) -> Run:
+        """The run before its first step. Making it refuses what `solve` would refuse at once."""
+        return Run(self.model, self.initial, Settings.checked(**self._options()))
+
+    def solve(self, **options: Any) -> Result:
+        return solve(self.model, self.initial, **self._options() | options)
+
+    def _options(self) -> dict[str, Any]:
         run, output = self.scenario.run, self.scenario.output
         times = {"times": output.times_of(run), "snapshots": output.snapshots_of(run)}
         return run.given("start_date", "checkpoint_every") | times | {"scheme": self.scheme}
-
-    def solve(self, **options: Any) -> Result:
-        return solve(self.model, self.initial, **self.options() | options)
 
     def _model(self) -> Model:
         table, mesh = self.scenario.model, self.site.mesh

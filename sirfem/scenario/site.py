@@ -12,6 +12,7 @@ from sirfem import geo
 from sirfem.base.parallel import on_root
 from sirfem.base.space import Expression, Mesh
 from sirfem.geo import limits
+from sirfem.scenario.places import require_known_places
 from sirfem.scenario.reader import Mistakes
 from sirfem.scenario.schema import Scenario
 from sirfem.scenario.schema import land as tables
@@ -54,6 +55,8 @@ class Site:
         self.districts: Any = None
         self.observed: Any = None
         self.fields: dict[str, Expression] = {}
+        if saved is None:
+            require_known_places(scenario, comm)
         with mistakes.under("geography"):
             if isinstance(scenario.geography, tables.Box):
                 self.mesh = _box(scenario.geography, comm)

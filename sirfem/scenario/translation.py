@@ -70,11 +70,6 @@ class Translator:
                 }
                 if "factor" in given:
                     value = value * switch(1.0, given.pop("factor"), **given)
-                elif "where" in given:
-                    # The value stands once. With switch's own `where`, each area would double the formula.
-                    after, area = given.pop("after"), given.pop("where")
-                    share = switch(0.0, area, **given)
-                    value = share * after + (1 - share) * value
                 else:
                     value = switch(value, **given)
         return value

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Callable, Collection
 from datetime import date, datetime, timedelta
@@ -140,7 +141,7 @@ def calendar_date(value: Any, names: Names) -> date:
 def moment(value: Any, names: Names) -> float:
     """A time, or a date as the days since the start date."""
     # As a formula, "2026-03-01" would be the number 2022.
-    if isinstance(value, str) and any(value.count(mark) >= 2 for mark in "-/."):
+    if isinstance(value, str) and re.match(r"\s*\d+([-/.]) ?\d+\1 ?\d", value):
         value = calendar_date(value.strip(), names)
     if not isinstance(value, date):
         return number(value, names)

@@ -140,7 +140,9 @@ class _Implicit(PetscStepper):
         self._sparse = BlockMatrix(system.space, system.layout.shape[0])
         self._sparse.fill(self._diagonal())
         sizes = (self.solution.getSizes(),) * 2
-        exact = PETSc.Mat().createPython(sizes, self.context(mult=self._multiply, scale=self._scale), comm=system.space.comm)
+        exact = PETSc.Mat().createPython(
+            sizes, self.context(mult=self._multiply, scale=self._scale), comm=system.space.comm
+        )
         self.ts.setIFunction(self.guarded(self._residual), self.solution.duplicate())
         self.ts.setIJacobian(self.guarded(self._linearise), exact, self._sparse.mat)
         self.ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)

@@ -23,10 +23,11 @@ class Diffusion(Transport):
     halo: Halo
     matrix: csr_array
     """W, with columns in the halo's numbering."""
+    stencil: Stencil
     repaired = 0
 
     def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-        self._stencil.apply(sources, targets)
+        self.stencil.apply(sources, targets)
 
     def net(self, values: Array) -> Array:
         """W u − exit·u, summed edge by edge, so that its total is right even where the two nearly cancel."""
@@ -54,7 +55,7 @@ class Diffusion(Transport):
             ((self._free / mass)[rows] * self._inward, columns, np.searchsorted(rows, np.arange(size + 1))),
             shape=(size, size + len(self.halo.ghosts)),
         )
-        self._stencil = Stencil(self.matrix, self.halo)
+        self.stencil = Stencil(self.matrix, self.halo)
 
     def _conductances(self) -> tuple[np.ndarray, np.ndarray, Array]:
         """−A_ij for each pair of neighbours where that is positive, with its row and local column."""

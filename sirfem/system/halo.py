@@ -26,22 +26,17 @@ class Halo:
         self._forest = PETSc.SF().create(space.comm)
         self._forest.setGraph(space.size, None, remote.astype(PETSc.IntType).ravel())
 
-    def begin(self, sources: Sequence[Array]) -> list[Array]:
-        """Start to fetch the ghosts of each source. They are valid after `end`."""
+    def fetch(self, sources: Sequence[Array]) -> list[Array]:
+        """The ghosts' values of each source."""
         ghosts = [np.empty(len(self.ghosts)) for _ in sources]
-        for source, ghost in zip(sources, ghosts, strict=True):
-            self._forest.bcastBegin(MPI.DOUBLE, source, ghost, MPI.REPLACE)
+        for phase in (self._forest.bcastBegin, self._forest.bcastEnd):
+            for source, ghost in zip(sources, ghosts, strict=True):
+                phase(MPI.DOUBLE, source, ghost, MPI.REPLACE)
         return ghosts
-
-    def end(self, sources: Sequence[Array], ghosts: Sequence[Array]) -> None:
-        for source, ghost in zip(sources, ghosts, strict=True):
-            self._forest.bcastEnd(MPI.DOUBLE, source, ghost, MPI.REPLACE)
 
     def extend(self, values: Array) -> Array:
         """The owned values followed by the ghosts'."""
-        ghosts = self.begin([values])
-        self.end([values], ghosts)
-        return np.concatenate([values, *ghosts])
+        return np.concatenate([values, *self.fetch([values])])
 
     def stacked(self, row: int, rows: int) -> NDArray[np.int64]:
         """The index of each local vertex's `row` in a distributed vector that holds `rows` fields."""

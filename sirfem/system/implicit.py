@@ -17,6 +17,7 @@ from sirfem.system.ingredients import Move
 from sirfem.system.sparse import Block, Factors
 from sirfem.system.sweep import UNDERFLOW
 from sirfem.system.system import System
+from sirfem.system.triangular import SerialFactors
 from sirfem.terms.kinds import Flow
 
 LINEAR_SOLVERS = ("auto", "direct", "iterative")
@@ -44,7 +45,7 @@ class ImplicitSolver:
     def __init__(self, system: System, method: str) -> None:
         self._space, self._layout, self._method = system.space, system.layout, method
         self._capacity = _FACTORS_KEPT * len(system.moves)
-        self._kept: dict[tuple[Any, ...], Factors] = {}
+        self._kept: dict[tuple[Any, ...], Factors | SerialFactors] = {}
         self._coupled: Factors | None = None
 
     def solve(self, known: Array, out: Array, flows: Mapping[Flow, Array], moves: Shares) -> None:
@@ -127,23 +128,31 @@ class ImplicitSolver:
         return partial(self._refined, problem, inverse)
 
     def _solve_rows(self, problem: _Problem, known: Array) -> Array:
-        x = known.copy()
-        for row in {move.row for move in problem.diffusing}:
+        alike: dict[tuple[Any, ...], dict[int, Shares]] = defaultdict(dict)
+        for row in sorted({move.row for move in problem.diffusing}):
             moves = {move: share for move, share in problem.diffusing.items() if move.row == row}
             # Steps that differ by rounding share their factors.
             key = tuple(
                 (move.transport, move.transport.version, f"{share:.13e}") for move, share in moves.items()
             )
-            factors = self._kept.pop(key, None)
-            if factors is None:
-                full = len(self._kept) >= self._capacity
-                factors = self._kept.pop(next(iter(self._kept))) if full else Factors(self._space, 1)
-                factors.factorise(
-                    [Block(0, 0, 1.0), *(b for each in moves.items() for b in _blocks(0, *each))]
-                )
-            self._kept[key] = factors
-            factors.solve(known[row], x[row])
+            alike[key][row] = moves
+        x = known.copy()
+        for key, rows in alike.items():
+            self._factors_for(key, next(iter(rows.values()))).solve_each([x[row] for row in rows])
         return x
+
+    def _factors_for(self, key: tuple[Any, ...], moves: Shares) -> Factors | SerialFactors:
+        factors = self._kept.pop(key, None)
+        if factors is None:
+            if len(self._kept) >= self._capacity:
+                factors = self._kept.pop(next(iter(self._kept)))
+            else:
+                factors = (
+                    SerialFactors(self._space) if self._space.comm.size == 1 else Factors(self._space, 1)
+                )
+            factors.factorise([Block(0, 0, 1.0), *(b for each in moves.items() for b in _blocks(0, *each))])
+        self._kept[key] = factors
+        return factors
 
     def _factorise_together(self, problem: _Problem) -> Callable[[Array], Array]:
         blocks = [Block(row, row, 1 + sink) for row, sink in enumerate(problem.sinks)]

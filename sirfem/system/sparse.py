@@ -101,3 +101,8 @@ class Factors:
         self._solver.solve(*vectors)
         for vector in vectors:
             vector.destroy()
+
+    def solve_each(self, fields: Sequence[Array]) -> None:
+        """Replace each right-hand side by its solution."""
+        for field in fields:
+            self.solve(field.copy(), field)

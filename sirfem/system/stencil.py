@@ -1,4 +1,4 @@
-"""A distributed matrix with a few entries a row, applied to several vectors in one sweep."""
+"""A distributed matrix with a few entries a row, laid out for stencil.h."""
 
 from collections.abc import Sequence
 from importlib.resources import files
@@ -10,7 +10,8 @@ from sirfem.base.native import Library, pointers
 from sirfem.base.space import Array
 from sirfem.system.halo import Halo
 
-_LANES = 8  # as in stencil.c
+HEADER = files("sirfem.system").joinpath("stencil.h").read_text(encoding="utf-8")
+LANES, MOST_VECTORS = 8, 4  # as in the header
 
 
 class Stencil:
@@ -19,32 +20,37 @@ class Stencil:
     def __init__(self, matrix: csr_array, halo: Halo) -> None:
         size = halo.space.size
         self._halo = halo
-        self._library = Library(files(__package__).joinpath("stencil.c").read_text(), halo.space.comm)
+        source = HEADER + files("sirfem.system").joinpath("stencil.c").read_text(encoding="utf-8")
+        self._library = Library(source, halo.space.comm)
         outer = matrix[:, size:]
-        self._border = np.flatnonzero(np.diff(outer.indptr))
-        self._outer = outer[self._border]
+        border = np.flatnonzero(np.diff(outer.indptr))
+        self._outer, self._foreign = outer[border], np.empty(0)
+        self._arrays = (*_sliced(matrix[:, :size]), np.append(border, size).astype(np.int64))
+        self._struct = np.append(pointers(self._arrays), np.array([0, len(border)], dtype=np.uintp))
 
-        inner = matrix[:, :size]
-        lengths = np.diff(inner.indptr)
-        widths = np.pad(lengths, (0, -size % _LANES)).reshape(-1, _LANES).max(axis=1)
-        self._starts = np.concatenate([[0], np.cumsum(widths * _LANES)]).astype(np.int64)
-        rows = np.repeat(np.arange(size), lengths)
-        slots = (
-            self._starts[rows // _LANES]
-            + _LANES * (np.arange(inner.nnz) - inner.indptr[rows])
-            + rows % _LANES
-        )
-        # Padding has no weight, and points at its slice's first vertex, which is in the cache.
-        self._columns = np.repeat(np.arange(0, size, _LANES, dtype=np.int32), widths * _LANES)
-        self._weights = np.zeros(len(self._columns))
-        self._columns[slots], self._weights[slots] = inner.indices, inner.data
+    def ready_for(self, sources: Sequence[Array]) -> np.ndarray:
+        """The C struct, with what other ranks add to the products with these sources. Collective."""
+        if self._halo.space.comm.size > 1:
+            self._foreign = np.array([self._outer @ ghosts for ghosts in self._halo.fetch(sources)])
+            self._struct[-2] = self._foreign.ctypes.data
+        return self._struct
 
     def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-        space = self._halo.space
-        ghosts = self._halo.begin(sources) if space.comm.size > 1 else []
-        layout = (space.size, self._starts, self._columns, self._weights)
-        self._library.call("multiply", len(sources), *layout, pointers(sources), pointers(targets))
-        if ghosts:
-            self._halo.end(sources, ghosts)
-            for ghost, target in zip(ghosts, targets, strict=True):
-                target[self._border] += self._outer @ ghost
+        matrix, size = self.ready_for(sources), self._halo.space.size
+        self._library.call("multiply", matrix, size, len(sources), pointers(sources), pointers(targets))
+
+
+def _sliced(matrix: csr_array) -> tuple[np.ndarray, ...]:
+    lengths = np.diff(matrix.indptr)
+    widths = np.pad(lengths, (0, -len(lengths) % LANES)).reshape(-1, LANES).max(axis=1)
+    starts = np.concatenate([[0], np.cumsum(widths)]).astype(np.int64)
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    slots = (starts[rows // LANES] + np.arange(matrix.nnz) - matrix.indptr[rows], rows % LANES)
+    slices = np.repeat(np.arange(len(widths)), widths)
+    # Padding has no weight, and points at its slice's first vertex, which is in the cache.
+    weights, columns = np.zeros((len(slices), LANES)), np.repeat(LANES * slices[:, None], LANES, axis=1)
+    weights[slots], columns[slots] = matrix.data, matrix.indices
+    scattered = np.bincount(slices, (np.diff(columns) != 1).any(axis=1), len(widths)) > 0
+    stored = scattered[slices, None] | (np.arange(LANES) == 0)
+    column_starts = np.concatenate([[0], np.cumsum(widths * np.where(scattered, LANES, 1))]).astype(np.int64)
+    return LANES * starts, column_starts, weights, columns[stored].astype(np.int32)

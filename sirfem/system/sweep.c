@@ -45,14 +45,16 @@ void measure(INGREDIENTS, const double *mass, const double *before, const double
 
 void stage(INGREDIENTS, double t, double dt, double keep, double weight, double other_weight,
            const double *u, const double *other, double *out, double *least_rate,
-           const double *mass, const double *before, double *measures)
+           const double *mass, const double *before, double *measures, const stencil *const *stencils)
 {
     FLUSH_SUBNORMALS;
     $outside
+    $declare_gains
     double least = *least_rate;
     if (before) start_measures(measures);
     for (int64_t first = 0; first < size; first += BLOCK) {
         const int64_t last = MIN(first + BLOCK, size);
+        $diffuse
         #pragma omp simd reduction(min: least)
         for (int64_t i = first; i < last; i++) {
             $inside

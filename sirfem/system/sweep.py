@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from importlib.resources import files
 
+from sirfem.system.diffusion import Diffusion
 from sirfem.system.ingredients import Ingredients, Move
 from sirfem.system.layout import Layout
 from sirfem.system.loops import Loop, Writer
+from sirfem.system.stencil import HEADER, MOST_VECTORS
 from sirfem.terms.kinds import Flow
 
 UNDERFLOW = 1e-280
@@ -31,19 +33,50 @@ def compile_sweeps(ingredients: Ingredients, flows: Sequence[Flow], moves: Seque
     for k, move in enumerate(moves):
         rates += [f"const double speed{k} = {writer.code(move.speed)};", f"lowest = MIN(lowest, speed{k});"]
         exits[move.row].append(f"speed{k} * {writer.code(move.exit)}")
-        gains[move.row].append(f"speed{k} * {writer.code(move.gain)}")
+        gain = (
+            f"{move.gain}_block[i - first]"
+            if isinstance(move.transport, Diffusion)
+            else writer.code(move.gain)
+        )
+        gains[move.row].append(f"speed{k} * {gain}")
         if move.tally_row is not None:
             gains[move.tally_row].append(f"speed{k} * {writer.code(move.leak)} * u{move.row}")
     return writer.compile(
-        files(__package__).joinpath("sweep.c").read_text(),
+        HEADER + files("sirfem.system").joinpath("sweep.c").read_text(encoding="utf-8"),
         rates=rates,
         updates=[
             f"UPDATE({row}, u[{row} * size + i], {_sum(exit_)}, {_sum(gain)});"
             for row, (exit_, gain) in enumerate(zip(exits, gains, strict=True))
         ],
         exits=[f"highest = MAX(highest, {_sum(exit_)});" for exit_ in exits if exit_],
+        **_diffusion(moves),
         **_measurement(layout),
     )
+
+
+def by_diffusion(moves: Sequence[Move]) -> dict[Diffusion, list[Move]]:
+    """The moves whose products the sweep makes itself, a block at a time, so that they never go to memory."""
+    groups: dict[Diffusion, list[Move]] = {}
+    for move in moves:
+        if isinstance(move.transport, Diffusion):
+            groups.setdefault(move.transport, []).append(move)
+    return groups
+
+
+def _diffusion(moves: Sequence[Move]) -> dict[str, list[str]]:
+    declarations, calls = [], []
+    for k, group in enumerate(by_diffusion(moves).values()):
+        declarations += [f"double {move.gain}_block[BLOCK];" for move in group]
+        for skipped in range(0, len(group), MOST_VECTORS):
+            some, passed = group[skipped : skipped + MOST_VECTORS], f"passed{k}_{skipped}"
+            declarations.append(f"int64_t {passed} = 0;")
+            sources = ", ".join(f"u + {move.row} * size" for move in some)
+            targets = ", ".join(f"{move.gain}_block" for move in some)
+            calls.append(
+                f"stencil_rows(stencils[{k}], {len(some)}, {skipped}, first, last, &{passed}, "
+                f"(const double *[]){{{sources}}}, (double *[]){{{targets}}});"
+            )
+    return {"declare_gains": declarations, "diffuse": calls}
 
 
 def _sum(summands: Sequence[str]) -> str:

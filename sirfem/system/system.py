@@ -8,10 +8,11 @@ import numpy as np
 import sympy
 from mpi4py import MPI
 
+from sirfem.base.native import pointers
 from sirfem.base.space import Array
 from sirfem.system.ingredients import Ingredients
 from sirfem.system.loops import Formulas, Loop
-from sirfem.system.sweep import compile_sweeps
+from sirfem.system.sweep import by_diffusion, compile_sweeps
 from sirfem.terms import Model
 from sirfem.terms.algebra import Formula
 from sirfem.terms.kinds import Flow, Movement, Term
@@ -32,7 +33,10 @@ class System:
         self._parts: dict[tuple[Term, ...], System] = {self.terms: self}
         self._arguments: dict[Formula, Formulas] = {}
         rates = [ingredients.rates[flow] for flow in self.flows]
+        self._diffusions = by_diffusion(self.moves)
         self._rate_batches = self._batches(rates)
+        migrating = [move.gain for move in self.moves if move.transport not in self._diffusions]
+        self._sweep_batches = self._batches([*rates, *migrating])
         self.batches = self._batches([*rates, *(move.gain for move in self.moves)])
         """The products that F needs, in order, with those of one operator together."""
 
@@ -67,12 +71,16 @@ class System:
         before: Array | None = None,
     ) -> None:
         """out = weight·(keep·u + dt·F(t, u)) + plus[0]·plus[1]. Given `before`, also `measure(before, out)`."""
-        t = self.prepare(t, u)
+        t = self.prepare(t, u, self._sweep_batches)
         other_weight, other = plus or (0.0, u)
         numbers = map(float, (t, dt, keep, weight, other_weight))
-        least_rate = self.ingredients.least_rate
+        stencils = [
+            diffusion.stencil.ready_for([u[move.row] for move in moves])
+            for diffusion, moves in self._diffusions.items()
+        ]
+        watching = (self.ingredients.least_rate, self.space.mass, before, self.measures)
         self._sweeps.call(
-            "stage", *numbers, u, other, out, least_rate, self.space.mass, before, self.measures
+            "stage", *numbers, u, other, out, *watching, pointers(stencils) if stencils else None
         )
 
     def slope(self, t: float, u: Array, out: Array) -> None:
@@ -86,7 +94,7 @@ class System:
     def exit_rate(self, t: float, u: Array) -> float:
         """The reciprocal of the longest Euler step that keeps every density, and every rate, non-negative."""
         fastest = np.zeros(1)
-        self._sweeps.call("fastest_exit", self.prepare(t, u), u, fastest)
+        self._sweeps.call("fastest_exit", self.prepare(t, u, self._sweep_batches), u, fastest)
         # The step that follows starts with these same products.
         self.ingredients.prepared = (self, t, u.ctypes.data)
         return float(self.space.comm.allreduce(fastest[0], op=MPI.MAX)) + self.rate_drain(t, u)
@@ -95,7 +103,7 @@ class System:
         """How fast, per unit of itself, a rate that holds a Laplacian is lowered by its own flow."""
         if self._drains is None:
             return 0.0
-        drains = self._drains(self.prepare(t, u), u)
+        drains = self._drains(self.prepare(t, u, self._rate_batches), u)
         return float(self.space.comm.allreduce(drains.max(initial=0.0), op=MPI.MAX))
 
     def rates(self, t: float, u: Array) -> dict[Flow, Array]:
@@ -112,7 +120,7 @@ class System:
         ingredients = self.ingredients
         prepared, ingredients.prepared = ingredients.prepared, None
         now = ingredients.at(t)
-        if prepared is not None and prepared == (self, t, u.ctypes.data):
+        if prepared is not None and batches is not None and prepared == (self, t, u.ctypes.data):
             return now
         for operator, symbols in self.batches if batches is None else batches:
             due = [symbol for symbol in symbols if symbol not in ingredients.settled]

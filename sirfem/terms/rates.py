@@ -38,6 +38,8 @@ def switch(
     if isinstance(at, Real) and isinstance(until, Real) and until <= at:
         raise InputError(f"The switch ends at {until}, which is not after its start at {at}. Swap them.")
     active = ufl.ge(time, at) if until is None else ufl.And(ufl.ge(time, at), ufl.lt(time, until))
-    if where is not None:
-        after = where * after + (1 - where) * before
-    return ufl.conditional(active, after, before)
+    if where is None:
+        return ufl.conditional(active, after, before)
+    # `before` stands once, so that switches of switches stay small.
+    share = ufl.conditional(active, where, 0)
+    return share * after + (1 - share) * before

@@ -174,8 +174,9 @@ def test_outbreaks_in_hungary_die_below_the_threshold_and_grow_above_it(hungary,
 
 
 def test_asking_from_a_callback_leaves_the_run_as_it_was(line):
-    contact = sirfem.switch(3.0, 1.0, at=0.45)
-    model = models.nonlocal_sir(line, Cone(0.3), contact, 1.0, frequency_dependent=True)
+    contact, kernel = sirfem.switch(3.0, 1.0, at=0.45), Cone(0.3, wind=sirfem.time / 2)
+    sirfem.time.assign(0)
+    model = models.nonlocal_sir(line, kernel, contact, 1.0, frequency_dependent=True)
     start, seen = {"S": 5, "I": field(line, lambda x: x)}, []
     plain = sirfem.solve(model, start, 1, dt=0.2)
     asking = sirfem.solve(
@@ -183,6 +184,14 @@ def test_asking_from_a_callback_leaves_the_run_as_it_was(line):
     )
     assert seen == pytest.approx([3] * len(seen))
     assert asking.totals.to_numpy() == pytest.approx(plain.totals.to_numpy(), rel=1e-13)
+
+
+def test_the_time_at_which_another_run_ended_does_not_matter(line):
+    model = models.dssir(line, 3.0, 1.0, 0.1 * (1 - sirfem.time) * field(line, lambda x: 1 + x))
+    sirfem.time.assign(2)
+    assert analysis.r0(model, {"S": 1}) == pytest.approx(3)
+    assert analysis.euler_step(model, {"S": 1}) > 0
+    assert float(sirfem.time) == 2
 
 
 @pytest.mark.parallel(3)

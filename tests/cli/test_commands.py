@@ -61,6 +61,9 @@ def test_a_mistake_costs_nothing_of_what_is_there(sirfem, folder):
         assert "less [initial]" in sirfem(
             f"run small.toml -o {output} --overwrite --set initial.I=2", status=2
         )
+        assert "is -3" in sirfem(
+            f"run small.toml -o {output} --overwrite --set model.recovery=-3*x", status=2
+        )
     assert contents(folder / "out") == before
     assert not (folder / "new").exists()
 
@@ -100,6 +103,32 @@ def test_inputs_are_recorded_and_the_mesh_is_kept(sirfem, folder, monkeypatch):
     (folder / "moved/island.geojson").write_text(ISLAND.read_text().replace("20.8", "20.9"))
     refusal = sirfem("run moved/island.toml --output out --resume", status=2)
     assert "the file of geography.boundary has changed" in refusal
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_run_folder_of_format_1_still_goes_on(sirfem, folder):
+    """The sample holds its run up to t = 1. Never write it again."""
+    if MPI.COMM_WORLD.rank == 0:
+        shutil.copytree(Path(__file__).with_name("run-1"), folder, dirs_exist_ok=True)
+    MPI.COMM_WORLD.barrier()
+    printed = sirfem("run scenario.toml --output . --resume --set run.end=2")
+    assert "Going on" in MPI.COMM_WORLD.bcast(printed)
+    sirfem("run scenario.toml -o whole --set run.end=2 --set geography={mesh='checkpoint/geography.npz'}")
+    pd.testing.assert_frame_equal(totals("."), totals("whole"), rtol=1e-2)
+    assert Result.load(".").snapshots.times == [0, 1, 2]
+
+
+@pytest.mark.parallel([1, 2])
+def test_misspelt_places_are_told_before_meshing(sirfem, folder, monkeypatch):
+    monkeypatch.delattr("sirfem.scenario.site.make_land")
+    changes = [
+        "geography={country='Slovenia',resolution=5}",
+        "outbreak=[{where='Marribor',count=1},{where='Laibach',count=1},{where='koper',count=1}]",
+        "fields.f={around='Zagreb',radius=9}",
+    ]
+    printed = sirfem("check small.toml" + "".join(f" --set {each}" for each in changes), status=2)
+    told = r"2 mistakes:\n  outbreak\.1: .*Did you mean 'Maribor'.*\n  fields\.f: No place called 'Zagreb'"
+    assert re.search(told, MPI.COMM_WORLD.bcast(printed))
 
 
 @pytest.mark.parallel([1, 2])

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from sample_meshes import irregular_rectangle
 
 import sirfem
-from sirfem.kernels import Cone, Gaussian
+from sirfem.kernels import Cone, Custom, Gaussian
 from sirfem.schemes import Multistep
 from sirfem.schemes.catalogue import CATALOGUE
 
@@ -138,6 +138,16 @@ def test_what_a_callback_assigned_is_kept(shared_path, same_model):
     assert_same(run(Outbreak(), checkpoint=shared_path, resume=True), run(Outbreak()))
 
 
+def test_an_assignment_that_cannot_be_kept_is_told(outbreak, tmp_path):
+    rate = firedrake.Function(firedrake.FunctionSpace(outbreak.mesh, "DG", 0))
+    model = sirfem.Model(outbreak.mesh, "S I")
+    model.flow("I", "S", rate)
+    sirfem.solve(model, outbreak.initial, 0.2, dt=0.1, checkpoint=tmp_path, callback=lambda _: rate.assign(1))
+    rate.assign(0)
+    with pytest.warns(sirfem.SirfemWarning, match="Function 1 of the model differs from what the callback"):
+        sirfem.solve(model, outbreak.initial, 0.4, dt=0.1, checkpoint=tmp_path, resume=True)
+
+
 @pytest.fixture(scope="module")
 def saved(outbreak, tmp_path_factory):
     folder = MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("saved"))
@@ -197,10 +207,20 @@ def test_a_refusal_reaches_every_rank(outbreak, saved):
         outbreak.solve(1, dt=0.2, checkpoint=saved, resume=True)
 
 
+def test_a_built_in_kernel_may_round_otherwise_on_another_processor(tmp_path):
+    Outbreak().solve(0.2, checkpoint=tmp_path)
+    other = Outbreak()
+    other.model._operators[0]._product._engine.values *= 1 + 1e-7
+    assert other.solve(0.4, checkpoint=tmp_path, resume=True).report.steps == 4
+
+
 def test_kernels_and_schemes_are_known_by_more_than_their_names(outbreak, tmp_path):
     Outbreak(kernel=Gaussian(0.2, radius=0.4)).solve(0.2, checkpoint=tmp_path)
-    with pytest.raises(sirfem.InputError, match="the effect of kernel 1 differs"):
+    with pytest.raises(sirfem.InputError, match=r"scale 0\.2.*now .*scale 0\.3"):
         Outbreak(kernel=Gaussian(0.3, radius=0.4)).solve(1, checkpoint=tmp_path, resume=True)
+    Outbreak(kernel=Custom(lambda x, y: 1 + y[0], 0.4)).solve(0.2, checkpoint=tmp_path, overwrite=True)
+    with pytest.raises(sirfem.InputError, match="the effect of kernel 1 differs"):
+        Outbreak(kernel=Custom(lambda x, y: 1 + y[1], 0.4)).solve(1, checkpoint=tmp_path, resume=True)
     outbreak.solve(0.2, scheme=Multistep([0.75, 0, 0.25], [1.5, 0, 0]), checkpoint=tmp_path, overwrite=True)
     outbreak.solve(0.4, scheme=Multistep([0.75, 0, 0.25], [1.5, 0, 0]), checkpoint=tmp_path, resume=True)
     with pytest.raises(sirfem.InputError, match="the scheme was"):

@@ -1,5 +1,6 @@
 """Whatever ends a run, the last checkpoint is whole and the run can go on from it."""
 
+import errno
 import os
 import resource
 import signal
@@ -114,6 +115,16 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(solve, tmp_path, size, mes
     assert saved_time(tmp_path) == 0.04
     assert not list(tmp_path.glob(".draft-*"))
     assert_same(solve(checkpoint=tmp_path, resume=True), solve())
+
+
+def test_a_file_system_that_cannot_flush_folders_costs_nothing(solve, tmp_path, monkeypatch):
+    def fsync(descriptor):
+        if os.path.isdir(descriptor):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    solve(checkpoint=tmp_path)
+    assert saved_time(tmp_path) == 0.2
 
 
 @pytest.mark.parallel(2)

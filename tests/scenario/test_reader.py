@@ -105,6 +105,8 @@ def test_all_mistakes_come_at_once_each_with_its_key_and_a_suggestion():
         (["run.end=true"], "run.end: Expected a finite number, not true"),
         (["run.end=-1"], "must come after start"),
         (["run.end=1/3/2027"], "run.end: Expected a date"),
+        (["run.end=2027. 03. 01."], "run.end: Expected a date"),
+        (["run.end=1.5*2.5", "run.start=9"], "end = 3.75 must come after"),
         (["run.start_date=", "run.end=2027-01-01"], "needs run.start_date"),
         (["run="], "run: This key is needed"),
         (["model.contact=-1"], "model.contact: Expected a number of at least 0"),

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sirfem.analysis.moment import frozen
 from sirfem.analysis.steps.intervals import SafeSteps
 from sirfem.analysis.steps.limits import Limits, NoGuarantee
 from sirfem.analysis.steps.region import Region
 from sirfem.analysis.steps.sir import LaplacianLimits, Sir
-from sirfem.base.errors import InputError, finite_number
+from sirfem.base.errors import finite_number
 from sirfem.base.space import Array, Expression
 from sirfem.schemes import Scheme, Splitting, named
 from sirfem.schemes.exact import Exact
@@ -60,18 +61,10 @@ def euler_step(model: Model, state: Mapping[str, Expression], *, time: float = 0
 
 @contextmanager
 def _evaluating(model: Model, values: Mapping[str, Expression], t: float) -> Iterator[tuple[System, Array]]:
-    if not isinstance(model, Model):
-        raise InputError(f"Expected a sirfem.Model, not a {type(model).__name__}.")
-    system = System.of(model)
-    system.ingredients.begin(t)
-    try:
-        state = initial_state(system, values)
-        require_valid_rates(system, t, state, at_start=True)
-        yield system, state
-    finally:
-        # A run whose callback has asked must not go on with the products of this state.
-        system.ingredients.settled.clear()
-        system.ingredients.prepared = None
+    with frozen(model, t) as moment:
+        state = initial_state(moment.system, values)
+        require_valid_rates(moment.system, t, state, at_start=True)
+        yield moment.system, state
 
 
 @dataclass(frozen=True)

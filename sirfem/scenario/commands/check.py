@@ -16,7 +16,6 @@ from sirfem.geo import planar
 from sirfem.geo.meshing.quality import stiffness_over_mass
 from sirfem.geo.meshing.signs import facing_cotangents
 from sirfem.run.run import Run
-from sirfem.run.settings import Settings
 from sirfem.scenario.experiment import Experiment
 from sirfem.scenario.schema import Scenario
 from sirfem.scenario.site import Site
@@ -39,7 +38,7 @@ def check(scenario: Scenario, say: Callable[[str], None]) -> None:
     if site.districts is not None:
         line("Districts", f"{len(site.districts):,}")
     experiment = Experiment(scenario, site)
-    run = Run(experiment.model, experiment.initial, Settings.checked(**experiment.options()))
+    run = experiment.started()
     totals = zip(experiment.model.names, run.totals, strict=False)
     line("Start", ", ".join(f"{name} = {total:,.8g}" for name, total in totals))
     for operator in run.report.operators:

@@ -75,6 +75,7 @@ class _Job:
         if going_on:
             self._say(f"Going on from the checkpoint in {files.folder}.")
         else:
+            experiment.started()  # a mistake must show before an earlier checkpoint is discarded
             on_root(comm, self._begin)
             if site.land is not None:
                 site.land.save(files.folder / _GEOGRAPHY, overwrite=True)

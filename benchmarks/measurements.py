@@ -1,0 +1,104 @@
+"""The measurements of scaling.py: `measurements.py NAME [NUMBER]` prints one as JSON. Linux only."""
+
+import ctypes
+import gc
+import json
+import re
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+
+from common import (
+    DIFFUSIVITY,
+    LOCAL_CONTACT,
+    RECOVERY,
+    RESOLUTION,
+    as_initial,
+    hungary,
+    nonlocal_model,
+    seconds,
+    stepper,
+)
+from mpi4py import MPI
+
+import sirfem
+
+
+def _memory(kind):
+    return 1024 * int(re.search(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def _forget_peak():
+    """Give freed memory back first, since new work could otherwise hide in it."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return _memory("VmRSS")
+
+
+def _whole_job(resolution, width, phase):
+    space, state = hungary(resolution)
+    phase("mesh and population")
+    model = nonlocal_model(space, width * resolution)[1]
+    phase("kernel")
+    result = sirfem.solve(model, as_initial(space, state), 50, dt=1.0, snapshots=[25], progress=False)
+    phase("50 steps")
+    with TemporaryDirectory() as folder:
+        result.save(folder)
+    phase("output")
+    return space.size
+
+
+def step_times():
+    space, state = hungary()
+    diffusing = sirfem.models.dssir(space.mesh, LOCAL_CONTACT, RECOVERY, DIFFUSIVITY)
+    works = {
+        f"nonlocal SIR, δ/h = {n}": (nonlocal_model(space, n * RESOLUTION)[1], "ssprk104", 1.0, 100)
+        for n in (3, 30)
+    }
+    works["dsSIR, explicit"] = (diffusing, "euler", 0.01, 2000)
+    times = {}
+    for title, (model, scheme, dt, steps) in works.items():
+        run = stepper(model, state, scheme, dt)
+        run(1)
+        times[title] = seconds(lambda run=run, steps=steps: run(steps), repeats=3)[0] / steps
+    return times
+
+
+def memory_of_a_run():
+    """Assembly and ten steps at δ/h = 3, after a tiny run that does the imports."""
+    for resolution in (20.0, RESOLUTION):
+        space, state = hungary(resolution)
+        before = _forget_peak()
+        contact, model = nonlocal_model(space, 3 * resolution)
+        stepper(model, state, "ssprk104", 1.0)(10)
+    counts = contact._product.local_counts()
+    aij = 12 * counts["entries"] + 4 * counts["rows"]
+    return {"peak": _memory("VmHWM") - before, "aij": aij, "stored": counts["bytes"]}
+
+
+def phases(resolution):
+    """The seconds of each phase, and the whole process's peak in it."""
+    _whole_job(10.0, 30, lambda name: None)
+    found, started = {}, perf_counter()
+
+    def phase(name):
+        nonlocal started
+        found[name] = (perf_counter() - started, _memory("VmHWM"))
+        _forget_peak()
+        started = perf_counter()
+
+    return {"vertices": _whole_job(resolution, 30, phase), **found}
+
+
+def largest_share():
+    space, _ = hungary()
+    counts = [nonlocal_model(space, width * RESOLUTION)[0]._product.local_counts() for width in (3, 30)]
+    return [{name: space.comm.allreduce(n, op=MPI.MAX) for name, n in each.items()} for each in counts]
+
+
+if __name__ == "__main__":
+    measurement = globals()[sys.argv[1]](*map(float, sys.argv[2:]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(measurement))

@@ -1,0 +1,65 @@
+"""More ranks and more vertices. Each measurement is a process of its own, from measurements.py."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import header, row, run_sections
+
+
+def measured(name, *arguments, ranks=1):
+    script = Path(__file__).with_name("measurements.py")
+    command = ["mpiexec", "--oversubscribe", "-n", ranks, sys.executable, script, name, *arguments]
+    done = subprocess.run(list(map(str, command)), env=dict(os.environ), stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def two_ranks():
+    header("Step", "One rank, ms", "Two ranks, ms", "Ratio")
+    trials = [[measured("step_times", ranks=ranks) for ranks in (1, 2)] for _ in range(3)]
+    for work in trials[0][0]:
+        one, two = 1e3 * np.median([[times[work] for times in trial] for trial in trials], axis=0)
+        row(work, f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}×")
+
+
+def memory():
+    sizes = measured("memory_of_a_run")
+    header("Peak beyond imports and mesh, MB", "AIJ matrix, MB", "Ratio", "Matrix as stored, MB", "Ratio")
+    peak, matrices = sizes["peak"], (sizes["aij"], sizes["stored"])
+    row(
+        f"{peak / 1e6:.0f}",
+        *(cell for size in matrices for cell in (f"{size / 1e6:.0f}", f"{peak / size:.1f}")),
+    )
+
+
+def a_million():
+    small, large = (measured("phases", resolution) for resolution in (1.0, 0.33))
+    counts = np.array([small.pop("vertices"), large.pop("vertices")])
+    header(
+        "Phase, δ/h = 30",
+        *(f"{count:,} vertices" for count in counts),
+        "Time per vertex",
+        "Memory per vertex",
+    )
+    for phase in small:
+        times, peaks = np.transpose([small[phase], large[phase]])
+        cells = [f"{time:.3g} s, {peak / 1e9:.2f} GB" for time, peak in zip(times, peaks, strict=True)]
+        growths = [later / earlier - 1 for earlier, later in (times / counts, peaks / counts)]
+        row(phase, *cells, *(f"{growth:+.0%}" for growth in growths))
+
+
+def many_ranks():
+    header("Ranks", "Rows", "Halo, δ/h = 3", "MB, δ/h = 3", "Halo, δ/h = 30", "MB, δ/h = 30")
+    for ranks in (1, 2, 4, 8):
+        narrow, wide = measured("largest_share", ranks=ranks)
+        cells = [
+            cell for each in (narrow, wide) for cell in (f"{each['halo']:,}", f"{each['bytes'] / 1e6:.3g}")
+        ]
+        row(str(ranks), f"{narrow['rows']:,}", *cells)
+
+
+if __name__ == "__main__":
+    run_sections(two_ranks, memory, a_million, many_ranks)

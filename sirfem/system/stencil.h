@@ -1,0 +1,52 @@
+/* The product of a matrix with short rows and several vectors, in one sweep.
+   Rows come in slices of LANES, padded to one length and stored by column. Where a slice's rows have
+   consecutive neighbours, as in most of a regular mesh, one index serves all its lanes. */
+
+#define LANES 8
+#define MOST_VECTORS 4
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+typedef struct {
+    const int64_t *weight_starts, *column_starts; /* for each slice */
+    const double *weights;
+    const int32_t *columns;
+    const int64_t *border;  /* the rows that reach other ranks, ascending, and then the number of rows */
+    const double *foreign;  /* what those ranks add to each of them, vector after vector */
+    int64_t border_size;
+} stencil;
+
+/* Rows first to last of the products with the sources, which are the vectors from `skipped` on, into
+   targets that start at row `first`. `*passed` counts the border rows before `first`. */
+static inline __attribute__((always_inline)) void stencil_rows(
+    const stencil *matrix, const int vectors, int64_t skipped, int64_t first, int64_t last, int64_t *passed,
+    const double *const *sources, double *const *targets)
+{
+    for (int64_t row = first; row < last; row += LANES) {
+        const int64_t slice = row / LANES;
+        const int64_t width = (matrix->weight_starts[slice + 1] - matrix->weight_starts[slice]) / LANES;
+        const lanes *weights = (const lanes *)(matrix->weights + matrix->weight_starts[slice]);
+        const int32_t *columns = matrix->columns + matrix->column_starts[slice];
+        lanes sums[MOST_VECTORS] = {0};
+        if (matrix->column_starts[slice + 1] - matrix->column_starts[slice] == width)
+            for (int64_t k = 0; k < width; k++)
+                for (int v = 0; v < vectors; v++)
+                    sums[v] += weights[k] * *(const lanes *)(sources[v] + columns[k]);
+        else
+            for (int64_t k = 0; k < width; k++, columns += LANES)
+                for (int v = 0; v < vectors; v++) {
+                    const double *u = sources[v];
+                    sums[v] += weights[k] * (lanes){u[columns[0]], u[columns[1]], u[columns[2]], u[columns[3]],
+                                                    u[columns[4]], u[columns[5]], u[columns[6]], u[columns[7]]};
+                }
+        for (int v = 0; v < vectors; v++) {
+            const lanes sum = sums[v];
+            if (row + LANES <= last)
+                *(lanes *)(targets[v] + row - first) = sum;
+            else
+                for (int lane = 0; row + lane < last; lane++) targets[v][row - first + lane] = sum[lane];
+        }
+    }
+    for (; matrix->border[*passed] < last; ++*passed)
+        for (int v = 0; v < vectors; v++)
+            targets[v][matrix->border[*passed] - first] += matrix->foreign[(skipped + v) * matrix->border_size + *passed];
+}

@@ -1,0 +1,45 @@
+"""LU factors on one rank, laid out for triangular.c."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from sirfem.base.native import Library, pointers
+from sirfem.base.space import Array, VertexSpace
+from sirfem.system.sparse import Block, BlockMatrix
+
+_LANES = 4  # as in triangular.c
+
+
+class SerialFactors:
+    """`Factors` of one field, for compartments that move alike: a solve is bound by reading them."""
+
+    def __init__(self, space: VertexSpace) -> None:
+        self._matrix = BlockMatrix(space, 1)
+        source = files("sirfem.system").joinpath("triangular.c").read_text(encoding="utf-8")
+        self._library = Library(source, space.comm)
+        self._work = np.empty((space.size, _LANES))
+        self._arrays: tuple[np.ndarray, ...] = ()
+
+    def factorise(self, blocks: Sequence[Block]) -> None:
+        self._matrix.fill(blocks)
+        matrix = sparse.csr_array(self._matrix.mat.getValuesCSR()[::-1]).tocsc()
+        # These options keep every pivot on the diagonal, so rows and columns are permuted alike.
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        lower, upper = sparse.tril(factors.L, -1, "csr"), sparse.triu(factors.U, 1, "csr")[::-1]
+        self._arrays = (factors.perm_c.astype(np.int32), factors.U.diagonal(), *_rows(lower), *_rows(upper))
+
+    def solve_each(self, fields: Sequence[Array]) -> None:
+        """Replace each right-hand side by its solution."""
+        for first in range(0, len(fields), _LANES):
+            some = fields[first : first + _LANES]
+            self._library.call(
+                "substitute", len(self._work), *self._arrays, self._work, len(some), pointers(some)
+            )
+
+
+def _rows(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
