@@ -1,3 +1,5 @@
+import os
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Starting MPI adds to the environment behind Python's back, and workers would pass for this process."""
+    for entry in subprocess.check_output(["env", "-0"]).split(b"\0")[:-1]:
+        if (name := entry.partition(b"=")[0]) not in os.environb:
+            os.unsetenv(name)
 
 
 @pytest.fixture(scope="session")

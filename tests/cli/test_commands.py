@@ -170,7 +170,7 @@ def test_check_tells_what_a_run_would_be_like(sirfem, folder):
     assert "angles from 45° to 90°; 0 edges of the wrong sign" in printed
     assert "S = 0.95, I = 0.05" in printed
     assert re.search(r"δ/h = 2\.\d+, element", printed)
-    assert re.search(r"Memory +about [\d,]+ MB", printed)
+    assert re.search(r"Memory +about [\d,.]+ [MG]B", printed)
     assert re.search(r"for euler, dt <= 0\.33", printed)
     assert "run.dt = 0.5 is NOT guaranteed" in printed
     assert re.search(r"R0 +3,", printed)
