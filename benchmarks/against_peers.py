@@ -65,13 +65,15 @@ def assembling():
     space, _ = hungary()
     kernel, cells = Cone(3 * RESOLUTION, wind=WIND), space.functions.cell_node_list
 
-    def ours(_):
-        return [sirfem.KernelOperator(kernel, space.mesh, "element")(1).dat.data_ro]
-
     def peer(_):
         return [assembly.assemble(space.points, cells, kernel.radius, WIND).sum(axis=1)]
 
-    compare("assembly, δ/h = 3", "cKDTree and NumPy", 10, ours, peer, 1, 1)
+    for method in ("auto", "element"):
+
+        def ours(_, method=method):
+            return [sirfem.KernelOperator(kernel, space.mesh, method)(1).dat.data_ro]
+
+        compare(f"assembly, δ/h = 3 ({method})", "cKDTree and NumPy", 10, ours, peer, 1, 1)
 
 
 def diffusion_steps():

@@ -111,8 +111,8 @@ class VertexSpace:
     def require_non_negative(self, values: Array, name: str, remedy: str = "") -> None:
         """Raise on all ranks if a value is negative or not finite."""
         badness = np.where(np.isfinite(values), -values, np.inf)
-        worst, value, point = self.largest(badness, values)
-        if worst > 0:
+        if self.comm.allreduce(badness.max(initial=0.0) > 0, op=MPI.LOR):
+            _, value, point = self.largest(badness, values)
             remedy = remedy or "It must be finite and at least 0 everywhere."
             raise InputError(f"{name} is {value:.3g} near {self.describe(point)}. {remedy}")
 

@@ -11,7 +11,7 @@ from sirfem.base.space import Array
 from sirfem.kernels import wind as winds
 from sirfem.kernels.blocks import BlockMatrix
 from sirfem.kernels.cells import Flags, Indices, Patch, gather_neighbourhood, in_blocks
-from sirfem.kernels.compiled import LANES, aligned_zeros, c_source, library
+from sirfem.kernels.compiled import aligned_zeros, c_source, lanes, library
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.kernel import Integrand, Kernel
 from sirfem.kernels.narrowing import narrow
@@ -97,7 +97,7 @@ class _Assembled(BlockMatrix):
             name,
             *(*cells.search, cells.points, cells.vertices),
             *rows.arguments(self.rows if sums_of is None else sums_of),
-            *(self._near.wanted, *np.zeros((2, count), dtype=np.int32), aligned_zeros(count * LANES)),
+            *(self._near.wanted, *np.zeros((2, count), dtype=np.int32), aligned_zeros(count * lanes())),
             *(self.starts if sums_of is None else None, self.columns, self.values),
             *(*arguments, sums),
         )

@@ -3,7 +3,7 @@
 
 enum { MOST_VECTORS = 4 };
 
-INLINE lanes widen(const VALUE *v) { return (lanes){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]}; }
+INLINE lanes widen(const VALUE *v) { return (lanes){LISTED(OF_V)}; }
 
 INLINE void sweep(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
                   const VALUE *values, const int vectors, const double *const *sources,
@@ -15,7 +15,6 @@ INLINE void sweep(int64_t blocks, const int32_t *rows, const int64_t *starts, co
     int64_t k = starts[b];
     for (; k + chains <= starts[b + 1]; k += chains)
       UNROLLED for (int c = 0; c < chains; c++) {
-        if (c % 2 == 0 || sizeof(VALUE) == 8) __builtin_prefetch(values + (k + c + 128) * LANES);
         const lanes value = widen(values + (k + c) * LANES);
         UNROLLED for (int v = 0; v < vectors; v++) sums[v][c] += value * sources[v][columns[k + c]];
       }
@@ -53,6 +52,13 @@ void multiply(int64_t blocks, const int32_t *rows, const int64_t *starts, const 
   RESTORE_SUBNORMALS;
 }
 
+INLINE double total_of(lanes v) {
+  double parts[] = {LISTED(OF_V)};
+  UNROLLED for (int half = LANES / 2; half; half /= 2)
+    UNROLLED for (int l = 0; l < half; l++) parts[l] += parts[l + half];
+  return parts[0];
+}
+
 INLINE int is_repeat(const int32_t *rows, int lane) { return lane > 0 && rows[lane] == rows[lane - 1]; }
 
 /* targets += Kᵀ sources. */
@@ -65,8 +71,7 @@ void add_transposed(int64_t blocks, const int32_t *rows, const int64_t *starts, 
       lanes source;
       EACH_LANE(l) source[l] = is_repeat(rows, l) ? 0 : sources[v][rows[l]];
       for (int64_t k = starts[b]; k < starts[b + 1]; k++) {
-        const lanes t = source * widen(values + k * LANES);
-        targets[v][columns[k]] += ((t[0] + t[4]) + (t[2] + t[6])) + ((t[1] + t[5]) + (t[3] + t[7]));
+        targets[v][columns[k]] += total_of(source * widen(values + k * LANES));
       }
     }
   RESTORE_SUBNORMALS;

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from sirfem.base.native import pointers
 from sirfem.base.space import Array
 from sirfem.kernels.cells import Flags, Neighbourhood, Patch
-from sirfem.kernels.compiled import LANES, aligned_zeros, c_source, library
+from sirfem.kernels.compiled import aligned_zeros, c_source, lanes, library
 from sirfem.kernels.engine import Engine
 from sirfem.kernels.memory import require_memory
 
@@ -27,7 +27,7 @@ class BlockMatrix(Engine):
         self.rows, self.single = near.rows, single
         self.starts = np.zeros(len(self.rows) + 1, dtype=np.int64)
         self.columns = aligned_zeros(capacity, np.int32)
-        self.values = aligned_zeros(capacity * LANES, np.float32 if single else np.float64)
+        self.values = aligned_zeros(capacity * lanes(), np.float32 if single else np.float64)
         definition = f"#define VALUE {'float' if single else 'double'}"
         self._code = library(patch.comm, definition, c_source("blocks.c"))
         self._first, self._ghosts, self._size = patch.starts[patch.comm.rank], near.ghosts, patch.starts[-1]
@@ -56,7 +56,7 @@ class BlockMatrix(Engine):
         self._exchange.add_back(extended, targets)
 
     def counts(self) -> dict[str, int]:
-        stored = int(self.starts[-1]) * (self.columns.itemsize + LANES * self.values.itemsize)
+        stored = int(self.starts[-1]) * (self.columns.itemsize + lanes() * self.values.itemsize)
         return {
             "entries": int(self._row_lengths().sum()),
             "halo": self._exchange.count,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sirfem.base.internals import boundary_cells
 from sirfem.base.native import Library
 from sirfem.base.space import Array, VertexSpace
-from sirfem.kernels.compiled import LANES, c_source, library
+from sirfem.kernels.compiled import c_source, lanes, library
 from sirfem.kernels.exchange import Exchange
 
 Indices: TypeAlias = NDArray[np.int32]
@@ -175,13 +175,13 @@ def gather_neighbourhood(patch: Patch, reach: float, columns: Flags | None = Non
 
 def in_blocks(rows: NDArray[np.integer]) -> Indices:
     """Rows cut into blocks, of which the last is filled up by repeating its last row."""
-    return np.append(rows, np.repeat(rows[-1:], -len(rows) % LANES)).astype(np.int32).reshape(-1, LANES)
+    return np.append(rows, np.repeat(rows[-1:], -len(rows) % lanes())).astype(np.int32).reshape(-1, lanes())
 
 
 def _blocks(order: NDArray[np.intp]) -> Indices:
     # Following Firedrake's numbering, a product finds its sources and targets in the cache.
     blocks = in_blocks(order)
-    return blocks[np.argsort(blocks[:, LANES // 2], kind="stable")]
+    return blocks[np.argsort(blocks[:, lanes() // 2], kind="stable")]
 
 
 def _regions(points: Array, reach: float) -> Array:

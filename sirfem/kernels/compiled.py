@@ -1,5 +1,6 @@
 """The package's C files, and the arrays that they work on."""
 
+import ctypes
 import platform
 from functools import cache
 from importlib.resources import files
@@ -9,9 +10,6 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from sirfem.base.native import Library
-
-LANES = 8
-"""The rows, or grid nodes, that one vector holds."""
 
 _FLAGS = ("-Wno-psabi", *(["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []))
 
@@ -24,7 +22,13 @@ def c_source(name: str) -> str:
 
 def library(comm: MPI.Comm, *sources: str) -> Library:
     """The sources compiled together, after the vector types. Collective."""
-    return Library("\n".join([f"#define LANES {LANES}", c_source("lanes.h"), *sources]), comm, _FLAGS)
+    return Library("\n".join([c_source("lanes.h"), *sources]), comm, _FLAGS)
+
+
+@cache
+def lanes() -> int:
+    """The rows, or grid nodes, that one vector holds: 8, 4 or 2, as the compiler finds the processor."""
+    return int(library(MPI.COMM_SELF).call("lane_count", returns=ctypes.c_int64))
 
 
 def aligned_zeros(count: int, dtype: DTypeLike = np.float64) -> np.ndarray:

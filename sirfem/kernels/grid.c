@@ -3,7 +3,7 @@
    The grid is kept only near the vertices, in segments of WIDTH nodes; neighbours in a row are neighbours in
    memory. A tile is HEIGHT segments, one above the other. */
 
-enum { VECTORS = WIDTH / LANES };
+enum { VECTORS = 2 }; /* across a tile at once, so that their sums stay in registers */
 
 /* A point in its square: the places of the two left corners, and how far across and up it lies. */
 typedef struct {
@@ -33,17 +33,20 @@ void add_segments(int64_t count, const int64_t *places, const double *received, 
 }
 
 /* out = Σ stencil ∗ grid over `terms` pairs, in every tile. A tile reads `lines` rows of the grid, which
-   begin at `places`, each from spans[0] up to spans[1]; a stencil has HEIGHT numbers for each node that is
+   begin at `tile_places`, each from spans[0] up to spans[1]; a stencil has HEIGHT numbers for each node that is
    read. */
-void convolve(int64_t tiles, int64_t lines, const int32_t *places, const int32_t *spans, int64_t terms,
+void convolve(int64_t tiles, int64_t lines, const int32_t *tile_places, const int32_t *spans, int64_t terms,
               const double *const *stencils, const double *const *grids, double *out) {
   FLUSH_SUBNORMALS;
-  for (int64_t tile = 0; tile < tiles; tile++, places += lines) {
+  const int parts = WIDTH / (VECTORS * LANES);
+  for (int64_t part = 0; part < tiles * parts; part++) {
+    const int32_t *places = tile_places + part / parts * lines;
+    const int64_t across = part % parts * VECTORS * LANES;
     lanes sums[HEIGHT][VECTORS] = {0};
     for (int64_t term = 0; term < terms; term++) {
       const double *weights = stencils[term];
       for (int64_t line = 0; line < lines; line++) {
-        const double *row = grids[term] + places[line];
+        const double *row = grids[term] + places[line] + across;
         for (int64_t k = spans[2 * line]; k < spans[2 * line + 1]; k++, weights += HEIGHT)
           UNROLLED for (int v = 0; v < VECTORS; v++) {
             /* Without `volatile` GCC loads this afresh for each use, which takes three times as long. */
@@ -53,7 +56,7 @@ void convolve(int64_t tiles, int64_t lines, const int32_t *places, const int32_t
       }
     }
     UNROLLED for (int h = 0; h < HEIGHT; h++) {
-      lanes *segment = (lanes *)(out + places[(lines - HEIGHT) / 2 + h]);
+      lanes *segment = (lanes *)(out + places[(lines - HEIGHT) / 2 + h] + across);
       UNROLLED for (int v = 0; v < VECTORS; v++) segment[v] = sums[h][v];
     }
   }

@@ -9,10 +9,10 @@ from sirfem.base.errors import InputError
 from sirfem.base.native import pointers
 from sirfem.base.space import Array
 from sirfem.kernels.cells import Flags, Patch
-from sirfem.kernels.compiled import LANES, aligned_zeros, c_source, library
+from sirfem.kernels.compiled import aligned_zeros, c_source, library
 from sirfem.kernels.exchange import Exchange
 
-_WIDTH, _HEIGHT = 2 * LANES, 4  # a tile, whose sums stay in registers
+_WIDTH, _HEIGHT = 16, 4  # a tile
 _FOOTING = np.dtype([("lower", np.int32), ("upper", np.int32), ("across", np.float32), ("up", np.float32)])
 
 

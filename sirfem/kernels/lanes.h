@@ -1,14 +1,36 @@
-/* Vectors of LANES numbers, which the compiler maps onto whatever registers the processor has. */
+/* Vectors of as many numbers as the processor's registers hold. GCC keeps wider ones in memory, where they
+   are up to fifty times as slow. */
+
+#if defined(__AVX512F__)
+#define LANES 8
+#define LISTED(F) F(0), F(1), F(2), F(3), F(4), F(5), F(6), F(7)
+#elif defined(__AVX__)
+#define LANES 4
+#define LISTED(F) F(0), F(1), F(2), F(3)
+#else
+#define LANES 2
+#define LISTED(F) F(0), F(1)
+#endif
+
+int64_t lane_count(void) { return LANES; }
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES), aligned(8)));
-typedef int8_t narrow_mask __attribute__((vector_size(LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 #define EACH_LANE(l) for (int l = 0; l < LANES; l++)
 
-INLINE int any(mask m) { return (int64_t)__builtin_convertvector(m, narrow_mask) != 0; }
+INLINE int any(mask m) {
+#if LANES == 8
+  typedef int8_t narrow __attribute__((vector_size(8)));
+  return (int64_t)__builtin_convertvector(m, narrow) != 0;
+#elif LANES == 4
+  return __builtin_ia32_movmskpd256((lanes)m) != 0;
+#else
+  return (m[0] | m[1]) != 0;
+#endif
+}
 
 /* The value in the chosen lanes, and 0 in the others. */
 INLINE lanes only(mask chosen, lanes value) { return (lanes)((mask)value & chosen); }
@@ -24,10 +46,11 @@ INLINE lanes squared_distance(lanes x, lanes y, double to_x, double to_y) {
   return (x - to_x) * (x - to_x) + (y - to_y) * (y - to_y);
 }
 
+#define OF_V(l) v[l]
+
 INLINE lanes gather(const double *values, const int32_t *indices) {
-  lanes result;
-  EACH_LANE(l) result[l] = values[indices[l]];
-  return result;
+#define GATHERED(l) values[indices[l]]
+  return (lanes){LISTED(GATHERED)};
 }
 
 INLINE void scatter(lanes value, double *values, const int32_t *indices) {

@@ -11,7 +11,7 @@ from sirfem.base.space import Array, Mesh, VertexSpace
 from sirfem.kernels import wind as winds
 from sirfem.kernels.assembly import CorrectedMatrix, DiscMatrix, ElementMatrix
 from sirfem.kernels.cells import Patch
-from sirfem.kernels.compiled import LANES
+from sirfem.kernels.compiled import lanes
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.engine import Engine
 from sirfem.kernels.interpolated import InterpolatedCubature, rectangular_grid
@@ -192,8 +192,9 @@ class Plan:
         """What this rank will hold."""
         patch, method = self.patch, self.method
         # A row's cells reach 0.8h past the radius, and the other rows of its block further still.
-        columns = self._neighbours(2.1 if self._dimension == 2 else LANES / 2) * self._vertices_per_cell
-        column_bytes = 4 / LANES + (4 if method in ("corrected", "two-level") else 8)
+        margin = 0.74 * lanes() ** 0.5 if self._dimension == 2 else lanes() / 2
+        columns = self._neighbours(margin) * self._vertices_per_cell
+        column_bytes = 4 / lanes() + (4 if method in ("corrected", "two-level") else 8)
         if method == "two-level":
             grids = 8 * self._nodes(4 * patch.areas.sum() + 20 * self._ball(self.kernel.radius))
             # Fine rows beside coarse cells hold more of their columns than the coarse rows do.
@@ -203,7 +204,7 @@ class Plan:
             points = method.radial * method.angular * patch.space.size
             if method.interpolation != "linear":
                 return 8.0 * points
-            total = min(total, points * LANES * patch.vertices.shape[1])
+            total = min(total, points * lanes() * patch.vertices.shape[1])
         elif patch.total(columns) > 1e8:
             total = min(total, self._sampled_columns())
         return float(column_bytes * total)

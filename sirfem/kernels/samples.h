@@ -18,8 +18,7 @@ typedef float half __attribute__((vector_size(sizeof(lanes) / 2)));
 /* Each row's value, for all its points. */
 INLINE samples repeated(lanes value) {
   const half v = __builtin_convertvector(value, half);
-  return (samples){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7],
-                   v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]};
+  return (samples){LISTED(OF_V), LISTED(OF_V)};
 }
 
 /* Each row's sum over its points. */
@@ -29,7 +28,7 @@ INLINE lanes summed(samples s) {
     half halves[2];
   } parts = {s};
   const half v = parts.halves[0] + parts.halves[1];
-  return (lanes){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]};
+  return (lanes){LISTED(OF_V)};
 }
 #else
 INLINE samples repeated(lanes value) { return value; }

@@ -1,5 +1,6 @@
 """The properties that every step must keep, judged from one sweep and one exchange between the ranks."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,7 +27,7 @@ class Verdict:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.totals).all())
+        return all(map(math.isfinite, self.totals.tolist()))
 
     @property
     def passed(self) -> bool:
@@ -51,6 +52,7 @@ class Checks:
         self._count = len(layout.names)
         self._balance = np.array([0.0] * self._count + [-tally.sign for tally in layout.tallies])
         self._balance[layout.people] = 1.0
+        self._signs = [(row, sign) for row, sign in enumerate(self._balance.tolist()) if sign]
         self._total_trends = {row: trend for row, trend in layout.trends.items() if row in layout.moving}
         self._gathered = np.empty((system.space.comm.size, len(system.measures) + 1))
 
@@ -71,23 +73,26 @@ class Checks:
 
     def judge(self, old_totals: Array | None, after: Array, earlier: Sequence[Array] = ()) -> Verdict:
         """Combine the system's last measures. `earlier` are the states that bound a multistep result."""
-        system, rows = self._system, len(self._balance)
+        system = self._system
         system.space.comm.Allgather(
             np.concatenate([system.measures, system.ingredients.least_rate]), self._gathered
         )
         system.ingredients.least_rate[0] = 0.0
-        totals = self._gathered[:, :rows].sum(axis=0)
-        minimum, least_rate = self._gathered[:, [rows, rows + 3]].min(axis=0).tolist()
-        imbalance, wrong_way = self._gathered[:, rows + 1 : rows + 3].max(axis=0).tolist()
-        verdict = Verdict(totals, minimum, imbalance, wrong_way, least_rate < 0)
+        # On so few numbers plain Python is several times as fast as NumPy, which shows in a cheap step.
+        *parts, minima, imbalances, wrong_ways, rates = self._gathered.T.tolist()
+        totals = list(map(sum, parts))
+        verdict = Verdict(np.array(totals), min(minima), max(imbalances), max(wrong_ways), min(rates) < 0)
         if not verdict.finite:
-            verdict.minimum = np.nan
+            verdict.minimum = math.nan
         elif old_totals is not None:
-            change, sizes = totals - old_totals, np.maximum(np.abs(totals), np.abs(old_totals)) + UNDERFLOW
-            scale = sizes @ np.abs(self._balance) + UNDERFLOW
-            verdict.conservation_error = max(imbalance, float(abs(change @ self._balance) / scale))
+            pairs = list(zip(totals, old_totals.tolist(), strict=True))
+            change = [new - old for new, old in pairs]
+            sizes = [max(abs(new), abs(old)) + UNDERFLOW for new, old in pairs]
+            gained = sum(sign * change[row] for row, sign in self._signs)
+            scale = sum(sizes[row] for row, _ in self._signs) + UNDERFLOW
+            verdict.conservation_error = max(verdict.conservation_error, abs(gained) / scale)
             for row, trend in self._total_trends.items():
-                against = float(-trend * change[row] / sizes[: self._count].sum())
+                against = -trend * change[row] / sum(sizes[: self._count])
                 verdict.monotonicity_error = max(verdict.monotonicity_error, against)
             if verdict.monotonicity_error > ROUNDING and len(earlier) > 1:
                 verdict.monotonicity_error = max(self._wrong_way(earlier, after)[0], 0.0)

@@ -62,7 +62,9 @@ class _CheckedSteps:
 
     def __init__(self, run: Run, monitors: Sequence[Monitor]) -> None:
         self._run, self._monitors = run, monitors
-        self._count = len(run.system.layout.names)
+        # PETSc copies the solution before each step. Only what its options set up can look at it.
+        watched = any(name.startswith("ts_") for name in PETSc.Options(OPTIONS_PREFIX).getAll())
+        self._count = len(run.system.layout.names) if watched else 0
         self.solution = PETSc.Vec().createWithArray(self._densities(), comm=run.system.space.comm)
         self.error: BaseException | None = None
 

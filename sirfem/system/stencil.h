@@ -2,9 +2,7 @@
    Rows come in slices of LANES, padded to one length and stored by column. Where a slice's rows have
    consecutive neighbours, as in most of a regular mesh, one index serves all its lanes. */
 
-#define LANES 8
 #define MOST_VECTORS 4
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 
 typedef struct {
     const int64_t *weight_starts, *column_starts; /* for each slice */
@@ -17,7 +15,7 @@ typedef struct {
 
 /* Rows first to last of the products with the sources, which are the vectors from `skipped` on, into
    targets that start at row `first`. `*passed` counts the border rows before `first`. */
-static inline __attribute__((always_inline)) void stencil_rows(
+INLINE void stencil_rows(
     const stencil *matrix, const int vectors, int64_t skipped, int64_t first, int64_t last, int64_t *passed,
     const double *const *sources, double *const *targets)
 {
@@ -27,17 +25,15 @@ static inline __attribute__((always_inline)) void stencil_rows(
         const lanes *weights = (const lanes *)(matrix->weights + matrix->weight_starts[slice]);
         const int32_t *columns = matrix->columns + matrix->column_starts[slice];
         lanes sums[MOST_VECTORS] = {0};
+        /* The sweep leaves the weights after every block, and the processor then stops reading ahead. */
+        for (int64_t k = 0; k < width; k += 8 / LANES) __builtin_prefetch((const char *)(weights + k) + 3072);
         if (matrix->column_starts[slice + 1] - matrix->column_starts[slice] == width)
             for (int64_t k = 0; k < width; k++)
                 for (int v = 0; v < vectors; v++)
                     sums[v] += weights[k] * *(const lanes *)(sources[v] + columns[k]);
         else
             for (int64_t k = 0; k < width; k++, columns += LANES)
-                for (int v = 0; v < vectors; v++) {
-                    const double *u = sources[v];
-                    sums[v] += weights[k] * (lanes){u[columns[0]], u[columns[1]], u[columns[2]], u[columns[3]],
-                                                    u[columns[4]], u[columns[5]], u[columns[6]], u[columns[7]]};
-                }
+                for (int v = 0; v < vectors; v++) sums[v] += weights[k] * gather(sources[v], columns);
         for (int v = 0; v < vectors; v++) {
             const lanes sum = sums[v];
             if (row + LANES <= last)

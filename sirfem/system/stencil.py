@@ -8,10 +8,11 @@ from scipy.sparse import csr_array
 
 from sirfem.base.native import Library, pointers
 from sirfem.base.space import Array
+from sirfem.kernels.compiled import c_source, lanes
 from sirfem.system.halo import Halo
 
-HEADER = files("sirfem.system").joinpath("stencil.h").read_text(encoding="utf-8")
-LANES, MOST_VECTORS = 8, 4  # as in the header
+HEADER = c_source("lanes.h") + files("sirfem.system").joinpath("stencil.h").read_text(encoding="utf-8")
+MOST_VECTORS = 4  # as in the header
 
 
 class Stencil:
@@ -41,16 +42,16 @@ class Stencil:
 
 
 def _sliced(matrix: csr_array) -> tuple[np.ndarray, ...]:
-    lengths = np.diff(matrix.indptr)
-    widths = np.pad(lengths, (0, -len(lengths) % LANES)).reshape(-1, LANES).max(axis=1)
+    lengths, height = np.diff(matrix.indptr), lanes()
+    widths = np.pad(lengths, (0, -len(lengths) % height)).reshape(-1, height).max(axis=1)
     starts = np.concatenate([[0], np.cumsum(widths)]).astype(np.int64)
     rows = np.repeat(np.arange(len(lengths)), lengths)
-    slots = (starts[rows // LANES] + np.arange(matrix.nnz) - matrix.indptr[rows], rows % LANES)
+    slots = (starts[rows // height] + np.arange(matrix.nnz) - matrix.indptr[rows], rows % height)
     slices = np.repeat(np.arange(len(widths)), widths)
     # Padding has no weight, and points at its slice's first vertex, which is in the cache.
-    weights, columns = np.zeros((len(slices), LANES)), np.repeat(LANES * slices[:, None], LANES, axis=1)
+    weights, columns = np.zeros((len(slices), height)), np.repeat(height * slices[:, None], height, axis=1)
     weights[slots], columns[slots] = matrix.data, matrix.indices
     scattered = np.bincount(slices, (np.diff(columns) != 1).any(axis=1), len(widths)) > 0
-    stored = scattered[slices, None] | (np.arange(LANES) == 0)
-    column_starts = np.concatenate([[0], np.cumsum(widths * np.where(scattered, LANES, 1))]).astype(np.int64)
-    return LANES * starts, column_starts, weights, columns[stored].astype(np.int32)
+    stored = scattered[slices, None] | (np.arange(height) == 0)
+    column_starts = np.concatenate([[0], np.cumsum(widths * np.where(scattered, height, 1))]).astype(np.int64)
+    return height * starts, column_starts, weights, columns[stored].astype(np.int32)

@@ -1,7 +1,8 @@
 /* The template of a system's sweeps over the vertices; sweep.py fills in the model. */
 
-#define BLOCK 256 /* vertices: few enough that a block is measured while it is still in the nearest cache */
+#define BLOCK 1024 /* vertices: few enough that a block is measured while it is still in the cache */
 #define ROWS $rows
+#define AT_VERTICES $at_vertices /* whether more than the sign is checked at each vertex */
 
 /* measures: each row's total, the least density, and the largest imbalance and the largest change in a
    forbidden direction at a vertex, both relative to all that the vertex holds. */
@@ -14,10 +15,12 @@ static inline void measure_block(int64_t size, int64_t first, int64_t last, cons
     for (int64_t i = first; i < last; i++) {
         double held = $underflow, gained = 0, against = 0, lowest = after[i];
         $measure_rows
-        const double scale = 1 / held;
         least = MIN(least, lowest);
-        imbalance = MAX(imbalance, fabs(gained) * scale);
-        wrong_way = MAX(wrong_way, against * scale);
+        if (AT_VERTICES) {
+            const double scale = 1 / held;
+            imbalance = MAX(imbalance, fabs(gained) * scale);
+            wrong_way = MAX(wrong_way, against * scale);
+        }
     }
     $store_totals
     measures[ROWS] = least, measures[ROWS + 1] = imbalance, measures[ROWS + 2] = wrong_way;

@@ -96,6 +96,7 @@ def _measurement(layout: Layout) -> dict[str, list[str]]:
             lines.append(f"against = MAX(against, {layout.trends[row]} * (old{row} - new{row}));")
     return {
         "rows": [str(len(rows))],
+        "at_vertices": [f"{layout.conserved_at_vertices or not layout.moving >= set(layout.trends):d}"],
         "underflow": [repr(UNDERFLOW)],
         "declare_totals": [f"double total{row} = 0;" for row in rows],
         "totals": [", ".join(f"total{row}" for row in rows)],

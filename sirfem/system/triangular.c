@@ -1,7 +1,7 @@
 /* Substitution with sparse LU factors, for several right-hand sides in one pass over the factors. */
 
-#define LANES 4
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+#define AT_ONCE 4
+typedef double lanes __attribute__((vector_size(8 * AT_ONCE), aligned(8)));
 
 static inline lanes row_times(int64_t row, const int64_t *starts, const int32_t *columns, const double *values,
                               const lanes *x)
@@ -24,7 +24,7 @@ void substitute(int64_t size, const int32_t *places, const double *pivots,
 {
     FLUSH_SUBNORMALS;
     for (int64_t i = 0; i < size; i++)
-        for (int v = 0; v < LANES; v++) x[places[i]][v] = v < vectors ? fields[v][i] : 0;
+        for (int v = 0; v < AT_ONCE; v++) x[places[i]][v] = v < vectors ? fields[v][i] : 0;
     for (int64_t i = 0; i < size; i++) x[i] -= row_times(i, lower_starts, lower_columns, lower, x);
     /* The upper factor's rows are stored last first, so that it too is read forwards. */
     for (int64_t k = 0, i = size - 1; k < size; k++, i--)

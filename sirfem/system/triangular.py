@@ -11,7 +11,7 @@ from sirfem.base.native import Library, pointers
 from sirfem.base.space import Array, VertexSpace
 from sirfem.system.sparse import Block, BlockMatrix
 
-_LANES = 4  # as in triangular.c
+_AT_ONCE = 4  # as in triangular.c
 
 
 class SerialFactors:
@@ -21,7 +21,7 @@ class SerialFactors:
         self._matrix = BlockMatrix(space, 1)
         source = files("sirfem.system").joinpath("triangular.c").read_text(encoding="utf-8")
         self._library = Library(source, space.comm)
-        self._work = np.empty((space.size, _LANES))
+        self._work = np.empty((space.size, _AT_ONCE))
         self._arrays: tuple[np.ndarray, ...] = ()
 
     def factorise(self, blocks: Sequence[Block]) -> None:
@@ -34,8 +34,8 @@ class SerialFactors:
 
     def solve_each(self, fields: Sequence[Array]) -> None:
         """Replace each right-hand side by its solution."""
-        for first in range(0, len(fields), _LANES):
-            some = fields[first : first + _LANES]
+        for first in range(0, len(fields), _AT_ONCE):
+            some = fields[first : first + _AT_ONCE]
             self._library.call(
                 "substitute", len(self._work), *self._arrays, self._work, len(some), pointers(some)
             )

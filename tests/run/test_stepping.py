@@ -178,3 +178,11 @@ def test_the_progress_bar_is_for_terminals(capsys):
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         sirfem.solve(decay(), {"A": 1}, **{"end": 1} | options)
+
+
+def test_petscs_monitors_see_the_densities(petsc_options, capfd):
+    petsc_options(ts_monitor_extreme=None)
+    model = sirfem.Model(None, "I R")
+    model.flow("I", "R", 1.0)
+    sirfem.solve(model, {"I": 8}, 0.25, "euler", 0.25)
+    assert "max 6. min 2." in capfd.readouterr().out
