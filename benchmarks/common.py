@@ -18,9 +18,9 @@ LOCAL_CONTACT, DIFFUSIVITY = 1e-4, 1.0
 
 
 @cache
-def hungary(resolution=RESOLUTION):
+def hungary(resolution=RESOLUTION, *, alone=False):
     """The space, and a state (S, I, R) with nobody at zero, so that no product can skip anything."""
-    land = sirfem.geo.country("Hungary", resolution)
+    land = sirfem.geo.country("Hungary", resolution, comm=MPI.COMM_SELF if alone else MPI.COMM_WORLD)
     people, cases = (each.dat.data_ro for each in (land.population(), land.outbreak("Szeged", 50)))
     return VertexSpace.of(land.mesh), np.array(
         [0.998 * people - cases, 0.001 * people + cases, 0.001 * people]

@@ -5,9 +5,10 @@ import gc
 import json
 import re
 import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import perf_counter, sleep
 
 from common import (
     DIFFUSIVITY,
@@ -47,22 +48,35 @@ def _whole_job(resolution, width, phase):
     with TemporaryDirectory() as folder:
         result.save(folder)
     phase("output")
-    return space.size
+    return int(space.size)
+
+
+def _steppers(space, state):
+    for width in (3, 30):
+        model = nonlocal_model(space, width * RESOLUTION)[1]
+        yield f"nonlocal SIR, δ/h = {width}", stepper(model, state, "ssprk104", 1.0), 50
+    model = sirfem.models.dssir(space.mesh, LOCAL_CONTACT, RECOVERY, DIFFUSIVITY)
+    yield "dsSIR, explicit", stepper(model, state, "euler", 0.01), 1000
+
+
+def _on_first_rank(work):
+    """The others sleep, since MPI's own waiting would keep their cores busy."""
+    if MPI.COMM_WORLD.rank == 0:
+        work()
+    done = MPI.COMM_WORLD.Ibarrier()
+    while not done.Test():
+        sleep(0.002)
 
 
 def step_times():
-    space, state = hungary()
-    diffusing = sirfem.models.dssir(space.mesh, LOCAL_CONTACT, RECOVERY, DIFFUSIVITY)
-    works = {
-        f"nonlocal SIR, δ/h = {n}": (nonlocal_model(space, n * RESOLUTION)[1], "ssprk104", 1.0, 100)
-        for n in (3, 30)
-    }
-    works["dsSIR, explicit"] = (diffusing, "euler", 0.01, 2000)
+    """On one rank; shared by all; and on each rank by itself at once, which shows what the machine allows."""
     times = {}
-    for title, (model, scheme, dt, steps) in works.items():
-        run = stepper(model, state, scheme, dt)
-        run(1)
-        times[title] = seconds(lambda run=run, steps=steps: run(steps), repeats=3)[0] / steps
+    for (title, whole, steps), (_, shared, _) in zip(
+        _steppers(*hungary(alone=True)), _steppers(*hungary()), strict=True
+    ):
+        whole, shared = partial(whole, steps), partial(shared, steps)
+        works = partial(_on_first_rank, whole), shared, whole
+        times[title] = (seconds(*works, repeats=9) / steps).tolist()
     return times
 
 
@@ -79,13 +93,13 @@ def memory_of_a_run():
 
 
 def phases(resolution):
-    """The seconds of each phase, and the whole process's peak in it."""
+    """The seconds of each phase, the whole process's peak in it, and that peak beyond the imports."""
     _whole_job(10.0, 30, lambda name: None)
-    found, started = {}, perf_counter()
+    found, imports, started = {}, _forget_peak(), perf_counter()
 
     def phase(name):
         nonlocal started
-        found[name] = (perf_counter() - started, _memory("VmHWM"))
+        found[name] = (perf_counter() - started, _memory("VmHWM"), _memory("VmHWM") - imports)
         _forget_peak()
         started = perf_counter()
 

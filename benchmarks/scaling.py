@@ -18,11 +18,9 @@ def measured(name, *arguments, ranks=1):
 
 
 def two_ranks():
-    header("Step", "One rank, ms", "Two ranks, ms", "Ratio")
-    trials = [[measured("step_times", ranks=ranks) for ranks in (1, 2)] for _ in range(3)]
-    for work in trials[0][0]:
-        one, two = 1e3 * np.median([[times[work] for times in trial] for trial in trials], axis=0)
-        row(work, f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}×")
+    header("Step", "One rank, ms", "Two ranks, ms", "Ratio", "Two separate runs at once")
+    for work, (one, two, both) in measured("step_times", ranks=2).items():
+        row(work, f"{1e3 * one:.3g}", f"{1e3 * two:.3g}", f"{one / two:.2f}×", f"{2 * one / both:.2f}×")
 
 
 def memory():
@@ -45,9 +43,9 @@ def a_million():
         "Memory per vertex",
     )
     for phase in small:
-        times, peaks = np.transpose([small[phase], large[phase]])
+        times, peaks, added = np.transpose([small[phase], large[phase]])
         cells = [f"{time:.3g} s, {peak / 1e9:.2f} GB" for time, peak in zip(times, peaks, strict=True)]
-        growths = [later / earlier - 1 for earlier, later in (times / counts, peaks / counts)]
+        growths = [later / earlier - 1 for earlier, later in (times / counts, added / counts)]
         row(phase, *cells, *(f"{growth:+.0%}" for growth in growths))
 
 

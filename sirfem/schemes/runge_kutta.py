@@ -117,7 +117,7 @@ class _Stages(Stepper):
                 system.stage(now, length, stage, pieces[j], keep=self._keep)
                 combine(following, [(weights[j], pieces[j]), *others])
                 if error is not None:
-                    error += error_weight * pieces[j]
+                    combine(error, [(1.0, error), (error_weight, pieces[j])])
                 if last:
                     system.measure(u, out)
             if stage is not u:

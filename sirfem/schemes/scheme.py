@@ -3,12 +3,30 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
+from mpi4py import MPI
 
+from sirfem.base.native import Library, pointers
 from sirfem.base.space import Array
 from sirfem.system.system import System
+
+_COMBINE = """
+void combine(int64_t size, int64_t count, const double *weights, const double *const *states, double *out)
+{
+    FLUSH_SUBNORMALS;
+    double sum[256];
+    for (int64_t first = 0; first < size; first += 256) {
+        const int64_t length = size - first < 256 ? size - first : 256;
+        for (int64_t i = 0; i < length; i++) sum[i] = weights[0] * states[0][first + i];
+        for (int64_t k = 1; k < count; k++)
+            for (int64_t i = 0; i < length; i++) sum[i] += weights[k] * states[k][first + i];
+        for (int64_t i = 0; i < length; i++) out[first + i] = sum[i];
+    }
+    RESTORE_SUBNORMALS;
+}
+"""
 
 
 class Scheme(ABC):
@@ -88,7 +106,11 @@ def ratio(coefficient: float, rate: float) -> float:
 
 
 def combine(out: Array, summands: Sequence[tuple[float, Array]]) -> None:
-    """out = Σ weight·state. Only the first state may be `out` itself."""
-    np.multiply(summands[0][1], summands[0][0], out=out)
-    for weight, state in summands[1:]:
-        out += weight * state
+    """out = Σ weight·state. A state may be `out` itself."""
+    weights, states = zip(*summands, strict=True)
+    _combiner().call("combine", out.size, len(states), np.array(weights, dtype=float), pointers(states), out)
+
+
+@cache
+def _combiner() -> Library:
+    return Library(_COMBINE, MPI.COMM_SELF, ["-ffp-contract=off"])
