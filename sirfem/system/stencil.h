@@ -5,8 +5,9 @@
 #define MOST_VECTORS 4
 
 typedef struct {
-    const int64_t *weight_starts, *column_starts; /* for each slice */
-    const double *weights;
+    const int64_t *pick_starts, *column_starts; /* for each slice */
+    const lanes *weights;
+    const int32_t *picks;   /* which of the weights each column of a slice has; a regular mesh has few */
     const int32_t *columns;
     const int64_t *border;  /* the rows that reach other ranks, ascending, and then the number of rows */
     const double *foreign;  /* what those ranks add to each of them, vector after vector */
@@ -19,21 +20,20 @@ INLINE void stencil_rows(
     const stencil *matrix, const int vectors, int64_t skipped, int64_t first, int64_t last, int64_t *passed,
     const double *const *sources, double *const *targets)
 {
+    const lanes *weights = matrix->weights;
     for (int64_t row = first; row < last; row += LANES) {
         const int64_t slice = row / LANES;
-        const int64_t width = (matrix->weight_starts[slice + 1] - matrix->weight_starts[slice]) / LANES;
-        const lanes *weights = (const lanes *)(matrix->weights + matrix->weight_starts[slice]);
+        const int64_t width = matrix->pick_starts[slice + 1] - matrix->pick_starts[slice];
+        const int32_t *picks = matrix->picks + matrix->pick_starts[slice];
         const int32_t *columns = matrix->columns + matrix->column_starts[slice];
         lanes sums[MOST_VECTORS] = {0};
-        /* The sweep leaves the weights after every block, and the processor then stops reading ahead. */
-        for (int64_t k = 0; k < width; k += 8 / LANES) __builtin_prefetch((const char *)(weights + k) + 3072);
         if (matrix->column_starts[slice + 1] - matrix->column_starts[slice] == width)
             for (int64_t k = 0; k < width; k++)
                 for (int v = 0; v < vectors; v++)
-                    sums[v] += weights[k] * *(const lanes *)(sources[v] + columns[k]);
+                    sums[v] += weights[picks[k]] * *(const lanes *)(sources[v] + columns[k]);
         else
             for (int64_t k = 0; k < width; k++, columns += LANES)
-                for (int v = 0; v < vectors; v++) sums[v] += weights[k] * gather(sources[v], columns);
+                for (int v = 0; v < vectors; v++) sums[v] += weights[picks[k]] * gather(sources[v], columns);
         for (int v = 0; v < vectors; v++) {
             const lanes sum = sums[v];
             if (row + LANES <= last)

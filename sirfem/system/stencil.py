@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from sirfem.base.native import Library, pointers
 from sirfem.base.space import Array
-from sirfem.kernels.compiled import c_source, lanes
+from sirfem.kernels.compiled import aligned_zeros, c_source, lanes
 from sirfem.system.halo import Halo
 
 HEADER = c_source("lanes.h") + files("sirfem.system").joinpath("stencil.h").read_text(encoding="utf-8")
@@ -54,4 +54,13 @@ def _sliced(matrix: csr_array) -> tuple[np.ndarray, ...]:
     scattered = np.bincount(slices, (np.diff(columns) != 1).any(axis=1), len(widths)) > 0
     stored = scattered[slices, None] | (np.arange(height) == 0)
     column_starts = np.concatenate([[0], np.cumsum(widths * np.where(scattered, height, 1))]).astype(np.int64)
-    return height * starts, column_starts, weights, columns[stored].astype(np.int32)
+    return starts, column_starts, *_distinct(weights), columns[stored].astype(np.int32)
+
+
+def _distinct(rows: Array) -> tuple[Array, np.ndarray]:
+    """The distinct rows in the order in which they first occur, and the place of each row among them."""
+    as_bytes = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    _, firsts, places = np.unique(as_bytes, return_index=True, return_inverse=True)
+    distinct = aligned_zeros(len(firsts) * rows.shape[1]).reshape(-1, rows.shape[1])
+    distinct[:] = rows[np.sort(firsts)]
+    return distinct, np.argsort(np.argsort(firsts))[places].astype(np.int32)
