@@ -32,6 +32,6 @@ import site; site.addsitedir("$("$stack/bin/python" -c "$site_packages")")
 import os; os.environ.setdefault("OMP_NUM_THREADS", "1")
 PTH
 ln -sf "$stack/bin/ruff" .venv/bin/ruff
-.venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+PYTHONWARNINGS=ignore .venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 echo "$state" >.venv/state
 echo "Ready: .venv/bin/python and .venv/bin/sirfem run this checkout."
