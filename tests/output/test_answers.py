@@ -1,9 +1,11 @@
+import firedrake
 import numpy as np
 import pandas as pd
 import pyproj
 import pytest
 import shapely
 
+import sirfem
 from sirfem import InputError
 from sirfem.base.space import VertexSpace
 
@@ -101,3 +103,13 @@ def test_observed_and_simulated_cases_cover_the_same_weeks(mapped, halves):
     assert both[2:4] == pytest.approx([weekly[2].sum(), weekly[3, 0]])
     with pytest.raises(InputError, match="covers none of the reported periods"):
         mapped.plot_observed(observed=observed, districts=halves, start_date="2021-01-06")
+
+
+def test_a_geotiff_holds_the_values_at_its_pixels_centres(land, tmp_path):
+    import rasterio
+
+    x, y = firedrake.SpatialCoordinate(land.mesh)
+    still = sirfem.solve(sirfem.models.dssir(land.mesh, 0, 0, {}), {"S": 100 + x, "I": 100 + y}, 1, dt=1)
+    with rasterio.open(still.export(tmp_path / "a.tif", resolution=3)) as file:
+        centre = np.array(file.xy(4, 6)) / 1000
+        assert file.read((1, 2))[:, 4, 6] == pytest.approx(100 + centre, rel=1e-6)

@@ -174,3 +174,10 @@ def test_bad_values_are_named_with_their_place(mesh, x):
         for scheme in ("ssprk33", "mprk43"):
             with pytest.raises(InputError, match=message):
                 sirfem.solve(model, initial, 1, scheme, 0.1)
+
+
+@on_both
+def test_a_leak_at_one_vertex_shows_where_the_total_hides_it(mesh, x):
+    crowd = 1 + 1e9 * ufl.conditional(x < 0.5, 1, 0)
+    with pytest.raises(PropertyViolation, match=r"near \(1\), which breaks conservation"):
+        sirfem.solve(sir(mesh), {"S": 1, "I": 1, "R": crowd}, 0.1, Faulty([0, 1e-9, 0]), 0.1)

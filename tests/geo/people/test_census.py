@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import shapely
 
 from sirfem import InputError, SirfemWarning, geo
@@ -77,8 +78,6 @@ def test_the_people_of_a_dropped_islet_go_to_the_nearest_coast(island, total, wr
 
 
 def test_only_the_window_is_read_from_a_huge_raster(island, total, tmp_path):
-    import rasterio
-
     transform = rasterio.Affine(0.002, 0, -180, 0, -0.002, 90)
     options = {"tiled": True, "sparse_ok": True, "bigtiff": "yes", "blockxsize": 1024, "blockysize": 1024}
     with rasterio.open(
@@ -194,3 +193,11 @@ def test_real_rasters(real_data, total):
     africa = geo.from_boundary(shapely.segmentize(shapely.box(-19, -36, 53, 38), 1), 400)
     people = africa.population_from_raster(real_data / "messy/afripop2020.tif", "density")
     assert total(people) == pytest.approx(1.2132e9, rel=5e-3)
+
+
+def test_a_packed_raster_is_unpacked(island, total, write_raster):
+    path = write_raster(np.full((12, 12), 30, dtype=np.int16), 19.9, 46.9, 0.1)
+    with rasterio.open(path, "r+") as file:
+        file.scales, file.offsets = [0.5], [7.0]
+    people = island.population_from_raster(path, "density")
+    assert total(people) == pytest.approx(22 * island.outline.area, rel=1e-4)
