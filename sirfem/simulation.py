@@ -3,9 +3,10 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from numbers import Real
 
 from sirfem.base.errors import InputError, PropertyViolation, finite_number
-from sirfem.base.parallel import from_root
+from sirfem.base.parallel import from_root, warn
 from sirfem.base.space import Expression
 from sirfem.output.folder import claim
 from sirfem.result import Result
@@ -17,6 +18,8 @@ from sirfem.run.run import Run
 from sirfem.run.settings import Settings
 from sirfem.schemes import Scheme
 from sirfem.terms import Model
+
+_DENSEST = 100_000  # people per km², which no city reaches
 
 
 def solve(
@@ -75,6 +78,7 @@ def solve(
     if finite_number("checkpoint_every", checkpoint_every) < 0:
         raise InputError(f"checkpoint_every is in seconds, and must be at least 0, not {checkpoint_every:g}.")
     run = Run(model, initial, settings)
+    _warn_of_head_counts(model, initial)
     try:
         with ExitStack() as stack:
             monitors = [] if callback is None else [stack.enter_context(calling_back(run, callback))]
@@ -96,3 +100,16 @@ def solve(
             violation.result = Result(**vars(violation.result))
         raise
     return Result(**vars(run.record()))
+
+
+def _warn_of_head_counts(model: Model, initial: Mapping[str, Expression]) -> None:
+    if model._space.crs is None:
+        return
+    for key, value in initial.items():
+        name = model._name(key)
+        if name in model.people and isinstance(value, Real) and float(value) > _DENSEST:
+            warn(
+                model.mesh.comm,
+                f"The initial {name} is {float(value):,.0f} people on every km². On a map a number is a "
+                "density, not a head count: use the geography's population() and outbreak().",
+            )

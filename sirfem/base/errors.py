@@ -27,12 +27,18 @@ class SirfemWarning(UserWarning):
     """Something that does not stop a run, but bears on how far to trust it."""
 
 
+def described(value: object) -> str:
+    """A wrong argument as a message shows it: itself, or its type if it would fill the screen, as UFL does."""
+    text = repr(value)
+    return text if len(text) <= 80 or isinstance(value, str) else f"<{type(value).__name__}>"
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among the known ones, with the nearest as a suggestion."""
     choices = list(known)
     by_folded = {choice.casefold(): choice for choice in choices}
     nearest = [by_folded[match] for match in get_close_matches(str(name).casefold(), by_folded, n=3)]
-    message = f"Unknown {kind} {name!r}."
+    message = f"Unknown {kind} {described(name)}."
     if nearest:
         message += f" Did you mean {' or '.join(map(repr, nearest))}?"
     if len(choices) <= 24:
@@ -43,7 +49,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
 def finite_number(name: str, value: object) -> float:
     """The value as a float, or an InputError that names it."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
+        raise InputError(f"{name} must be a finite number, not {described(value)}.")
     return float(value)
 
 

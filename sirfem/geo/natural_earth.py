@@ -44,6 +44,9 @@ def find_country(name: str) -> Country:
     if not isinstance(name, str):
         raise InputError(f"A country's name must be text, not {name!r}.")
     if folded(name) not in _rows_by_name():
+        parts = [part.strip() for part in name.split(",")]
+        if all(folded(part) in _rows_by_name() for part in parts):
+            raise InputError(f"Give several countries as a list: {parts}.")
         raise unknown_name("country", name, _layer(_COUNTRIES).attributes["ADMIN"])
     return _country(_rows_by_name()[folded(name)])
 

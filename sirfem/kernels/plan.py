@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.errors import InputError, described, unknown_name
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Mesh, VertexSpace
 from sirfem.kernels import wind as winds
@@ -44,7 +44,8 @@ class Plan:
     def __init__(self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto") -> None:
         if not isinstance(kernel, Kernel):
             raise InputError(
-                f"Expected a kernel such as Cone(radius), not {kernel!r}. For a G(x, y) of your own, use Custom."
+                f"Expected a kernel such as Cone(radius), not {described(kernel)}. "
+                "For a G(x, y) of your own, use Custom."
             )
         self.kernel = kernel
         self.patch = Patch(VertexSpace.of(mesh))
@@ -97,6 +98,7 @@ class Plan:
             raise unknown_name("method", method, METHODS)
         if method == "auto":
             self._warn_if_coarse()
+            self._warn_if_in_metres()
             if not isinstance(self.kernel, Radial):
                 return "element"
             return "two-level" if self._two_levels_pay() else "corrected"
@@ -129,6 +131,20 @@ class Plan:
                 self.patch.comm,
                 f"The mesh is too coarse for {self.kernel!r}: its edges are about {size:.3g} long, so fronts "
                 f"will run at the wrong speed. Use a resolution of {_rounded_down(width / 2)} or finer.",
+            )
+
+    def _warn_if_in_metres(self) -> None:
+        space, width = self.patch.space, self.kernel._width(self._dimension)
+        if space.crs is None or width < 1000 or not isinstance(self.kernel, Radial):
+            return
+        low = np.min(space.comm.allgather(space.points.min(axis=0, initial=np.inf)), axis=0)
+        high = np.max(space.comm.allgather(space.points.max(axis=0, initial=-np.inf)), axis=0)
+        across = float(np.linalg.norm(high - low))
+        if width > 3 * across:
+            warn(
+                space.comm,
+                f"{self.kernel!r} is far wider than the land, which is about {across:,.0f} km across, so "
+                "distance plays no part. Lengths on a map are in km, not metres.",
             )
 
     @cached_property

@@ -21,9 +21,11 @@ def coefficients(name: str, values: Any, dimensions: int) -> Array:
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if array.ndim != dimensions or not array.size or not np.isfinite(array).all():
-        raise InputError(
-            f"{name} must be a {'square table' if dimensions == 2 else 'list'} of finite numbers."
-        )
+        if dimensions == 2:
+            raise InputError(
+                f"{name} must be a square table of finite numbers. Write out its zeros, as in [[0, 0], [1, 0]]."
+            )
+        raise InputError(f"{name} must be a list of finite numbers.")
     return array
 
 

@@ -13,6 +13,7 @@ from ufl.algorithms import extract_coefficients
 
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.internals import boundary_markers
+from sirfem.base.parallel import warn
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
 from sirfem.terms import chart, printing, rates
@@ -91,6 +92,13 @@ class Model:
         if start == end:
             raise InputError(f"A flow from {start} to itself does nothing. Give another target, or None.")
         self._add(Flow(label or (f"{start}_to_{end}" if end else f"{start}_out"), start, end, rate))
+        # Other flows can well be of second order in their source, as with crowding.
+        if label == "infection" and rates.has_factor(rate, self.compartments[self.names.index(start)]):
+            warn(
+                self._space.comm,
+                f"The rate of infection has the factor {start}, so this flow goes as {start}². Rates are per "
+                f"capita: leave out the source, as in flow(S, I, beta * I) for beta·S·I.",
+            )
 
     def source(self, target: Compartment | str, rate: Expression, *, label: str | None = None) -> None:
         """`target` gains the density `rate` per unit time."""

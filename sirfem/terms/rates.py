@@ -1,14 +1,37 @@
 """Pieces to write rates with."""
 
+import inspect
+import warnings
 from numbers import Real
+from typing import Any
 
 import firedrake
 import ufl
 
-from sirfem.base.errors import InputError, finite_number
+from sirfem.base.errors import InputError, SirfemWarning, described, finite_number
 from sirfem.base.space import Expression
 
-time = firedrake.Constant(0.0, name="t")
+
+class _Time(firedrake.Constant):
+    """Python's `math` takes any expression in Constants for a number, and so would stop the clock unseen."""
+
+    def evaluate(self, *arguments: Any, **keywords: Any) -> Any:
+        value = super().evaluate(*arguments, **keywords)
+        packages, frame = [], inspect.currentframe()
+        while frame is not None and (frame := frame.f_back) is not None:
+            packages.append(frame.f_globals.get("__name__", "").partition(".")[0])
+            if packages[-1] == "sirfem":  # within a run, as in a callback, the present time is what is meant
+                return value
+        warnings.warn(
+            f"The time was turned into the fixed number {value:g}, and will not vary in this rate. "
+            "Use firedrake.cos, firedrake.exp and so on, not those of math.",
+            SirfemWarning,
+            stacklevel=2 + next((depth for depth, name in enumerate(packages) if name != "ufl"), 0),
+        )
+        return value
+
+
+time: firedrake.Constant = _Time(0.0, name="t")
 """The time in a rate. It is every model's ``time``, for rates that are written before their model."""
 
 
@@ -35,6 +58,12 @@ def switch(
     for name, value in (("at", at), ("until", 0 if until is None else until)):
         if not isinstance(value, ufl.core.expr.Expr):
             finite_number(f"The switch's `{name}`", value)
+    for name, value in (("before", before), ("after", after), ("where", 1 if where is None else where)):
+        if not isinstance(value, Real | ufl.core.expr.Expr):
+            hint = " For a place, use a geography's or districts' indicator()." if name == "where" else ""
+            raise InputError(
+                f"The switch's `{name}` must be a number, a Function or UFL, not {described(value)}.{hint}"
+            )
     if isinstance(at, Real) and isinstance(until, Real) and until <= at:
         raise InputError(f"The switch ends at {until}, which is not after its start at {at}. Swap them.")
     active = ufl.ge(time, at) if until is None else ufl.And(ufl.ge(time, at), ufl.lt(time, until))
@@ -43,3 +72,15 @@ def switch(
     # `before` stands once, so that switches of switches stay small.
     share = ufl.conditional(active, where, 0)
     return share * after + (1 - share) * before
+
+
+def has_factor(rate: Expression, symbol: Expression) -> bool:
+    """Whether the rate is written as the symbol times something."""
+    if isinstance(rate, ufl.classes.Product):
+        return any(has_factor(each, symbol) for each in rate.ufl_operands)
+    if isinstance(rate, ufl.classes.Division):
+        return has_factor(rate.ufl_operands[0], symbol)
+    if isinstance(rate, ufl.classes.Conditional):
+        branches = [each for each in rate.ufl_operands[1:] if not isinstance(each, ufl.classes.Zero)]
+        return bool(branches) and all(has_factor(each, symbol) for each in branches)
+    return rate is symbol

@@ -191,7 +191,7 @@ def test_the_time_at_which_another_run_ended_does_not_matter(line):
     sirfem.time.assign(2)
     assert analysis.r0(model, {"S": 1}) == pytest.approx(3)
     assert analysis.euler_step(model, {"S": 1}) > 0
-    assert float(sirfem.time) == 2
+    assert sirfem.time.values()[0] == 2
 
 
 @pytest.mark.parallel(3)

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from sirfem.analysis.steps.guarantee import euler_step
-from sirfem.base.errors import InputError, PropertyViolation, positive_number, unknown_name
+from sirfem.base.errors import InputError, PropertyViolation, finite_number, positive_number, unknown_name
 from sirfem.base.space import Array, Expression
 from sirfem.run.driver import drive
 from sirfem.run.report import Violation
@@ -92,6 +92,12 @@ def convergence(
     import pandas as pd
 
     lengths = sorted(_checked(steps), reverse=True)
+    span = finite_number("end", end) - finite_number("start", start)
+    if 0 < span < lengths[0] * (1 - 1e-9):
+        raise InputError(
+            f"The step {lengths[0]:g} is longer than the run, which lasts {span:g}. "
+            "steps holds lengths of steps, such as [0.4, 0.2, 0.1], not their numbers."
+        )
     truth, rows = None, []
     for dt in lengths:
         run = _run(model, initial, end, scheme, dt, start)
