@@ -16,7 +16,7 @@ RUN = ["run", "small.toml", "--output", "out", "--resume", "--set", "run.checkpo
 
 
 def python(*arguments, ranks=1):
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
     # os.environ lacks what MPI has added since this process began, which would mislead a new mpiexec.
     return subprocess.run(
         [*launcher, sys.executable, *arguments],

@@ -81,6 +81,7 @@ def cases(draw):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:The rate of infection has the factor")  # a source may be its own catalyst
 @settings(max_examples=10)
 @given(cases(), st.sampled_from([1.0, 0.9, 0.3]))
 def test_every_scheme_within_its_bound_keeps_every_property(case, fraction):
