@@ -48,7 +48,7 @@ def _whole_job(resolution, width, phase):
     with TemporaryDirectory() as folder:
         result.save(folder)
     phase("output")
-    return int(space.size)
+    return space.size
 
 
 def _steppers(space, state):

@@ -31,7 +31,7 @@ class VertexSpace:
         self.comm: MPI.Intracomm = mesh.comm
         self.dimension: int = mesh.geometric_dimension
         self.functions = firedrake.FunctionSpace(mesh, "CG", 1)
-        self.size: int = self.functions.dof_dset.size
+        self.size = int(self.functions.dof_dset.size)
         self.crs: str | None = None
         """The WKT of the mesh's coordinates, which are then in km; None for a mesh that is on no map."""
 

@@ -98,9 +98,9 @@ class Plan:
             raise unknown_name("method", method, METHODS)
         if method == "auto":
             self._warn_if_coarse()
-            self._warn_if_in_metres()
             if not isinstance(self.kernel, Radial):
                 return "element"
+            self._warn_if_in_metres()
             return "two-level" if self._two_levels_pay() else "corrected"
         if method == "element":
             return method
@@ -134,15 +134,10 @@ class Plan:
             )
 
     def _warn_if_in_metres(self) -> None:
-        space, width = self.patch.space, self.kernel._width(self._dimension)
-        if space.crs is None or width < 1000 or not isinstance(self.kernel, Radial):
-            return
-        low = np.min(space.comm.allgather(space.points.min(axis=0, initial=np.inf)), axis=0)
-        high = np.max(space.comm.allgather(space.points.max(axis=0, initial=-np.inf)), axis=0)
-        across = float(np.linalg.norm(high - low))
-        if width > 3 * across:
+        width, across = self.kernel._width(self._dimension), float(np.linalg.norm(self.patch.extent))
+        if self.patch.space.crs is not None and width >= 1000 and width > 3 * across:
             warn(
-                space.comm,
+                self.patch.comm,
                 f"{self.kernel!r} is far wider than the land, which is about {across:,.0f} km across, so "
                 "distance plays no part. Lengths on a map are in km, not metres.",
             )

@@ -59,7 +59,7 @@ class Run:
         self.report = Report(
             scheme=settings.scheme.name,
             dt=settings.dt,
-            vertices=1 if model._well_mixed else int(comm.allreduce(system.space.size)),
+            vertices=1 if model._well_mixed else comm.allreduce(system.space.size),
             ranks=comm.size,
             minimum=verdict.minimum,
             checks=self._checks.descriptions(),
