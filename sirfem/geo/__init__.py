@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sirfem.geo.boundaries import country, from_boundary
+    from sirfem.geo.districts.districts import Districts
     from sirfem.geo.geography import Geography, load
     from sirfem.geo.mesh_files import from_mesh
-    from sirfem.geo.people.districts import Districts
 
 __all__ = ["Districts", "Geography", "country", "from_boundary", "from_mesh", "load"]
 
 # Imported when first used, so that a country's name can be checked without starting Firedrake.
 _HOMES = {
-    "Districts": "people.districts",
+    "Districts": "districts.districts",
     "Geography": "geography",
     "country": "boundaries",
     "from_boundary": "boundaries",

@@ -14,7 +14,7 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.geo import globe, limits
 from sirfem.geo.gis_files import Layer, read_layer
 from sirfem.geo.globe import Geometries
-from sirfem.geo.people.names import folded
+from sirfem.geo.sources.names import folded
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.geo import globe
 from sirfem.geo.gis_files import Layer, read_layer
 from sirfem.geo.globe import Geometries, Geometry
-from sirfem.geo.people.names import folded
+from sirfem.geo.sources.names import folded
 
 # Where two countries share a name or a code, the earlier column wins, and then the larger population.
 _NAME_COLUMNS = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from sirfem.base.figures import INK
 from sirfem.base.space import Array
-from sirfem.geo.people.overlay import Overlay
+from sirfem.geo.land.overlay import Overlay
 from sirfem.output.whole import WholeRun
 
 _PIXELS = 360_000

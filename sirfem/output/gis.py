@@ -11,7 +11,7 @@ import shapely
 from sirfem.base.errors import InputError, positive_number
 from sirfem.base.space import Array
 from sirfem.geo.globe import polygons_in
-from sirfem.geo.people.overlay import Overlay
+from sirfem.geo.land.overlay import Overlay
 from sirfem.output.history import NEW_CASES
 from sirfem.output.tables import cumulative_heading
 from sirfem.output.whole import WholeRun

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from sirfem.base.parallel import from_root
 from sirfem.geo.natural_earth import find_country
 from sirfem.geo.people import gazetteer
-from sirfem.geo.people.names import NameIndex, shown
+from sirfem.geo.sources.names import NameIndex, shown
 from sirfem.scenario.reader import Mistakes
 from sirfem.scenario.schema import Scenario, epidemic, land
 

@@ -1,1 +1,1 @@
-"""Where people live: populations, first cases, districts and other fields, carried onto a mesh."""
+"""Placing people, first cases and other fields on a mesh."""

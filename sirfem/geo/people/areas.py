@@ -11,14 +11,14 @@ import shapely
 from sirfem.base.errors import InputError, finite_number, positive_number
 from sirfem.base.internals import marked_cells
 from sirfem.base.space import Array, Mesh, VertexSpace
+from sirfem.geo.districts.districts import Districts
+from sirfem.geo.land.land import Land, Placer
 from sirfem.geo.people import fields, tiling
-from sirfem.geo.people.districts import Districts
-from sirfem.geo.people.land import Land, Placer
 from sirfem.geo.people.listings import Listing
 from sirfem.geo.people.places import Atlas
-from sirfem.geo.people.rasters import Raster
-from sirfem.geo.people.shapes import Shapes
-from sirfem.geo.people.tables import TableSource
+from sirfem.geo.sources.rasters import Raster
+from sirfem.geo.sources.shapes import Shapes
+from sirfem.geo.sources.tables import TableSource
 
 
 class Partitioned:

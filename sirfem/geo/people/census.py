@@ -8,11 +8,11 @@ import shapely
 from sirfem.base.errors import InputError
 from sirfem.base.gathering import WholeMesh
 from sirfem.base.space import Array
-from sirfem.geo.people.land import Land
-from sirfem.geo.people.overlay import Overlay
+from sirfem.geo.land.land import Land
+from sirfem.geo.land.overlay import Overlay
 from sirfem.geo.people.places import Atlas
-from sirfem.geo.people.rasters import Raster, Tile, signed_areas
 from sirfem.geo.people.towns import load_of_towns
+from sirfem.geo.sources.rasters import Raster, Tile, signed_areas
 
 
 def load_of_raster(land: Land, raster: Raster, is_density: bool, margin: float) -> Array:

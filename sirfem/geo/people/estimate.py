@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from sirfem.base.space import Array
 from sirfem.geo import globe, natural_earth
 from sirfem.geo.globe import LONLAT
+from sirfem.geo.land.land import Land
 from sirfem.geo.natural_earth import Country
 from sirfem.geo.people import gazetteer
-from sirfem.geo.people.land import Land
 from sirfem.geo.people.towns import load_of_towns
 
 _MOST_IN_TOWNS = 0.92

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.geo.globe import LONLAT, transform_points
-from sirfem.geo.people.land import Land
-from sirfem.geo.people.rasters import Raster
+from sirfem.geo.land.land import Land
+from sirfem.geo.sources.rasters import Raster
 
 _NEAREST_STATIONS = 8
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from sirfem.base.errors import InputError, finite_number
 from sirfem.base.space import Array
+from sirfem.geo.districts.districts import Aliases, Districts
+from sirfem.geo.districts.observed import DISTRICT_HEADINGS
 from sirfem.geo.globe import LONLAT, as_crs, could_be_degrees
-from sirfem.geo.people.districts import Aliases, Districts
-from sirfem.geo.people.land import Land
-from sirfem.geo.people.names import NameIndex
-from sirfem.geo.people.observed import DISTRICT_HEADINGS
+from sirfem.geo.land.land import Land
 from sirfem.geo.people.places import Atlas
-from sirfem.geo.people.tables import Table, TableSource, read_table
+from sirfem.geo.sources.names import NameIndex
+from sirfem.geo.sources.tables import Table, TableSource, read_table
 
 PEOPLE_HEADINGS = ("population", "pop", "people", "inhabitants", "count")
 _PLACE_HEADINGS = ("place", "name", "town", "city", "village", "settlement", "location")

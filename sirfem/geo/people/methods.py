@@ -11,18 +11,18 @@ import numpy as np
 from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
 from sirfem.base.parallel import from_root, warn
 from sirfem.base.space import Array, Expression, VertexSpace
+from sirfem.geo.districts.districts import Aliases, Districts
+from sirfem.geo.districts.observed import CASE_HEADINGS
+from sirfem.geo.land.land import Land, Placer
 from sirfem.geo.people import census
 from sirfem.geo.people.areas import Partitioned
-from sirfem.geo.people.districts import Aliases, Districts
 from sirfem.geo.people.estimate import estimated_load
-from sirfem.geo.people.land import Land, Placer
 from sirfem.geo.people.listings import PEOPLE_HEADINGS, Listing, checked_missing
-from sirfem.geo.people.observed import CASE_HEADINGS
 from sirfem.geo.people.places import Atlas, Where
-from sirfem.geo.people.rasters import Raster
 from sirfem.geo.people.seeding import load_of_cases
-from sirfem.geo.people.shapes import Shapes
-from sirfem.geo.people.tables import TableSource
+from sirfem.geo.sources.rasters import Raster
+from sirfem.geo.sources.shapes import Shapes
+from sirfem.geo.sources.tables import TableSource
 
 
 class Inhabited(Partitioned):

@@ -9,9 +9,9 @@ import numpy as np
 from sirfem.base.errors import InputError, finite_number
 from sirfem.base.space import Array
 from sirfem.geo.globe import LONLAT
+from sirfem.geo.land.land import Land
 from sirfem.geo.people import gazetteer
-from sirfem.geo.people.land import Land
-from sirfem.geo.people.names import NameIndex, shown
+from sirfem.geo.sources.names import NameIndex, shown
 
 Where = str | Sequence[float]
 """A place's name, or (lon, lat); on a mesh that is on no map, (x, y)."""

@@ -5,7 +5,7 @@ import numpy as np
 from sirfem.base.errors import InputError
 from sirfem.base.gathering import Indices
 from sirfem.base.space import Array
-from sirfem.geo.people.land import Land
+from sirfem.geo.land.land import Land
 
 _RADIUS = 3.0
 """How far from its centre an outbreak reaches, in km, unless it is told otherwise."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sirfem.base.space import Array
-from sirfem.geo.people.land import Land
+from sirfem.geo.land.land import Land
 
 _PAIRS_AT_ONCE = 2_000_000
 

@@ -8,7 +8,7 @@ import shapely
 
 from sirfem import InputError, SirfemWarning, geo
 from sirfem.base.space import VertexSpace
-from sirfem.geo.people import rasters
+from sirfem.geo.sources import rasters
 
 
 def lonlat(land):

@@ -9,7 +9,7 @@ from sample_meshes import irregular_rectangle
 
 from sirfem.base.gathering import Gathering, WholeMesh
 from sirfem.base.space import VertexSpace
-from sirfem.geo.people.overlay import Overlay
+from sirfem.geo.land.overlay import Overlay
 
 
 @pytest.fixture(scope="module", params=["triangles", "quadrilaterals"])

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sirfem import InputError
-from sirfem.geo.people import tables
-from sirfem.geo.people.names import NameIndex, folded
+from sirfem.geo.sources import tables
+from sirfem.geo.sources.names import NameIndex, folded
 
 CLEAN = "name,lon,population\nGyőr,17.635,128265\nÉrd,18.9,1500.5\nTata,18.32,\n"
 

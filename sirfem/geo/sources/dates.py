@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import date, datetime
 
 from sirfem.base.errors import InputError
-from sirfem.geo.people.names import shown
+from sirfem.geo.sources.names import shown
 
 # Every run of separators has become one space.
 _FORMATS = (

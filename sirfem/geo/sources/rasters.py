@@ -16,7 +16,7 @@ from sirfem.base.errors import InputError
 from sirfem.base.gathering import Indices
 from sirfem.base.space import Array
 from sirfem.geo.globe import as_crs
-from sirfem.geo.people.land import Land
+from sirfem.geo.land.land import Land
 
 MAX_RASTER_PIXELS = 4_000_000_000
 """In the window round the land. The file may be of any size."""

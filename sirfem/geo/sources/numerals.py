@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from sirfem.geo.people.names import shown
+from sirfem.geo.sources.names import shown
 
 _MISSING = {"", "-", "–", "—", ".", "..", "...", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from sirfem.base.errors import InputError
-from sirfem.geo.people.dates import meanings, read_dates
-from sirfem.geo.people.names import folded, shown
-from sirfem.geo.people.tables import Table, TableSource, read_table
+from sirfem.geo.sources.dates import meanings, read_dates
+from sirfem.geo.sources.names import folded, shown
+from sirfem.geo.sources.tables import Table, TableSource, read_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 from sirfem.base.errors import InputError, finite_number
 from sirfem.base.parallel import from_root
 from sirfem.base.space import Array, Expression, VertexSpace
-from sirfem.geo.people.names import NameIndex, shown
-from sirfem.geo.people.observed import Reports
-from sirfem.geo.people.tables import TableSource
+from sirfem.geo.districts.observed import Reports
+from sirfem.geo.sources.names import NameIndex, shown
+from sirfem.geo.sources.tables import TableSource
 
 if TYPE_CHECKING:
     import pandas as pd

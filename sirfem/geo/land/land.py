@@ -14,7 +14,7 @@ from sirfem.base.gathering import Gathering, WholeMesh
 from sirfem.base.parallel import on_root, warn
 from sirfem.base.space import Array, VertexSpace
 from sirfem.geo.globe import LONLAT, as_crs
-from sirfem.geo.people.overlay import Overlay
+from sirfem.geo.land.overlay import Overlay
 
 T = TypeVar("T")
 

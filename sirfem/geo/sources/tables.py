@@ -17,8 +17,8 @@ import numpy as np
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.geo.people.names import NameIndex, folded, shown
-from sirfem.geo.people.numerals import decimal_marks, is_missing, number
+from sirfem.geo.sources.names import NameIndex, folded, shown
+from sirfem.geo.sources.numerals import decimal_marks, is_missing, number
 
 MAX_TABLE_BYTES = 200_000_000
 

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.geo.globe import Geometries, polygons_in
-from sirfem.geo.people.land import Land
-from sirfem.geo.people.shapes import Shapes
+from sirfem.geo.land.land import Land
+from sirfem.geo.sources.shapes import Shapes
 
 _NAME_HEADINGS = (
     *("name", "district", "district_name", "county", "shapeName", "name_en"),

@@ -12,8 +12,8 @@ import shapely
 from sirfem.base.errors import InputError
 from sirfem.geo.features import read_features
 from sirfem.geo.globe import Geometries
-from sirfem.geo.people.land import Land
-from sirfem.geo.people.tables import Table, from_columns
+from sirfem.geo.land.land import Land
+from sirfem.geo.sources.tables import Table, from_columns
 
 _ANY_PLANE = "EPSG:3857"
 

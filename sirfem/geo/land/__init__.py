@@ -1,0 +1,1 @@
+"""The meshed land as a whole, and where points and polygons fall on it."""
