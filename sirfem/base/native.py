@@ -2,6 +2,8 @@
 
 import ctypes
 from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,12 @@ class Library:
         function = getattr(self._library, name)
         function.restype = returns
         return function(*map(_as_argument, arguments))
+
+
+@cache
+def c_source(module_file: str, *names: str) -> str:
+    """The text of C files that lie beside a module."""
+    return "\n".join((Path(module_file).parent / name).read_text(encoding="utf-8") for name in names)
 
 
 def pointers(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Kernels, and the ways to make one into an operator on a mesh."""
+"""What a kernel is. `engines` has the ways to make one into an operator on a mesh."""
 
 from sirfem.kernels.custom import Custom
 from sirfem.kernels.disc import DiscRule

@@ -10,8 +10,8 @@ from ufl.algorithms import extract_coefficients
 from sirfem.base.internals import constants_in
 from sirfem.base.space import Array, Expression, Mesh, Watch
 from sirfem.kernels.disc import DiscRule
+from sirfem.kernels.engines.plan import Plan
 from sirfem.kernels.kernel import Kernel
-from sirfem.kernels.plan import Plan
 
 
 class KernelOperator:

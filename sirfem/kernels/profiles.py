@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from sirfem.base.errors import InputError, finite_number, positive_number
+from sirfem.base.native import c_source
 from sirfem.base.space import Array, Expression, VertexSpace
 from sirfem.kernels import wind as winds
-from sirfem.kernels.compiled import c_source
 from sirfem.kernels.kernel import Integrand, Kernel
 
 
@@ -121,7 +121,7 @@ class Radial(Kernel):
         pieces = 1 if self._straight else int(min(1024 * self.radius / self._core, 2**20))
         table = self._profile(np.linspace(0, self.radius, pieces + 1), dimension)
         return Integrand(
-            f"#define STRAIGHT {self._straight:d}\n" + c_source("radial.c"),
+            f"#define STRAIGHT {self._straight:d}\n" + c_source(__file__, "radial.c"),
             shared=np.concatenate([[pieces], table, table[-1:]]),
             fields=[*(each / self.radius for each in stretch), height, *wind],
         )

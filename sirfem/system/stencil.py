@@ -6,12 +6,12 @@ from importlib.resources import files
 import numpy as np
 from scipy.sparse import csr_array
 
-from sirfem.base.native import Library, pointers
+from sirfem.base.lanes import aligned_zeros, lanes
+from sirfem.base.native import Library, c_source, pointers
 from sirfem.base.space import Array
-from sirfem.kernels.compiled import aligned_zeros, c_source, lanes
 from sirfem.system.halo import Halo
 
-HEADER = c_source("lanes.h") + files("sirfem.system").joinpath("stencil.h").read_text(encoding="utf-8")
+HEADER = c_source(__file__, "../base/lanes.h", "stencil.h")
 MOST_VECTORS = 4  # as in the header
 
 

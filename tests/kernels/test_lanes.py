@@ -7,8 +7,8 @@ import pytest
 
 import sirfem
 from sirfem.base import native
+from sirfem.base.lanes import lanes
 from sirfem.kernels import Cone, KernelOperator
-from sirfem.kernels.compiled import lanes
 
 
 def final_state():

@@ -11,7 +11,7 @@ from sirfem import InputError, SirfemWarning
 from sirfem.base import native
 from sirfem.base.space import VertexSpace
 from sirfem.kernels import Cone, DiscRule, Gaussian, KernelOperator, memory
-from sirfem.kernels.plan import Plan
+from sirfem.kernels.engines.plan import Plan
 
 # The mesh, δ/h, the method, and whether the wind varies.
 CASES = [

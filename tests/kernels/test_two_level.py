@@ -11,7 +11,7 @@ from sample_meshes import irregular_rectangle
 from sirfem import SirfemWarning
 from sirfem.base.space import VertexSpace
 from sirfem.kernels import Cone, Exponential, Gaussian, KernelOperator, PowerLaw, TopHat
-from sirfem.kernels.plan import Plan
+from sirfem.kernels.engines.plan import Plan
 
 WIND = (0.4, -0.3)
 

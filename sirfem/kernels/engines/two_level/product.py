@@ -13,12 +13,12 @@ from mpi4py import MPI
 from sirfem.base.internals import boundary_cells
 from sirfem.base.space import Array
 from sirfem.kernels import wind as winds
-from sirfem.kernels.assembly import CorrectedMatrix
-from sirfem.kernels.cells import Flags, Patch
-from sirfem.kernels.engine import Engine
-from sirfem.kernels.grid import Grid
+from sirfem.kernels.engines.cells import Flags, Patch
+from sirfem.kernels.engines.engine import Engine
+from sirfem.kernels.engines.matrix.assembly import CorrectedMatrix
+from sirfem.kernels.engines.two_level.grid import Grid
+from sirfem.kernels.engines.two_level.stencil import Stencils
 from sirfem.kernels.profiles import Radial
-from sirfem.kernels.stencil import Stencils
 
 
 class TwoLevel(Engine):

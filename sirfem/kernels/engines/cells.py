@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from sirfem.base.exchange import Exchange
 from sirfem.base.internals import boundary_cells
-from sirfem.base.native import Library
+from sirfem.base.lanes import lanes, library
+from sirfem.base.native import Library, c_source
 from sirfem.base.space import Array, VertexSpace
-from sirfem.kernels.compiled import c_source, lanes, library
-from sirfem.kernels.exchange import Exchange
 
 Indices: TypeAlias = NDArray[np.int32]
 Flags: TypeAlias = NDArray[np.bool_]
@@ -27,7 +27,7 @@ class Patch:
     def __init__(self, space: VertexSpace) -> None:
         self.space = space
         self.comm = space.comm
-        self.code: Library = library(self.comm, c_source("tree.h"), c_source("cells.c"))
+        self.code: Library = library(self.comm, c_source(__file__, "tree.h", "cells.c"))
         coordinates = space.mesh.coordinates.dat.data_ro_with_halos
         self.points = np.zeros((len(coordinates), 2))
         """The owned vertices, and then those of the mesh's halo."""

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sirfem.base.errors import InputError
-from sirfem.base.native import pointers
+from sirfem.base.exchange import Exchange
+from sirfem.base.lanes import aligned_zeros, library
+from sirfem.base.native import c_source, pointers
 from sirfem.base.space import Array
-from sirfem.kernels.cells import Flags, Patch
-from sirfem.kernels.compiled import aligned_zeros, c_source, library
-from sirfem.kernels.exchange import Exchange
+from sirfem.kernels.engines.cells import Flags, Patch
 
 _WIDTH, _HEIGHT = 16, 4  # a tile
 _FOOTING = np.dtype([("lower", np.int32), ("upper", np.int32), ("across", np.float32), ("up", np.float32)])
@@ -25,7 +25,7 @@ class Grid:
     def __init__(self, patch: Patch, spacing: float, support: Flags) -> None:
         self._comm = patch.comm
         self._code = library(
-            self._comm, f"enum {{ WIDTH = {_WIDTH}, HEIGHT = {_HEIGHT} }};", c_source("grid.c")
+            self._comm, f"enum {{ WIDTH = {_WIDTH}, HEIGHT = {_HEIGHT} }};", c_source(__file__, "grid.c")
         )
         reach_y, reach_x = (side // 2 for side in support.shape)
         margin_x, margin_y = -(-reach_x // _WIDTH), -(-reach_y // _HEIGHT)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfem.base.space import Array
-from sirfem.kernels.cells import Flags
+from sirfem.kernels.engines.cells import Flags
 from sirfem.kernels.kernel import Integrand
 from sirfem.kernels.profiles import Radial
 from sirfem.kernels.wind import strength

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from sirfem.base.native import pointers
+from sirfem.base.lanes import aligned_zeros, lanes, library
+from sirfem.base.native import c_source, pointers
 from sirfem.base.space import Array
-from sirfem.kernels.cells import Flags, Neighbourhood, Patch
-from sirfem.kernels.compiled import aligned_zeros, c_source, lanes, library
-from sirfem.kernels.engine import Engine
-from sirfem.kernels.memory import require_memory
+from sirfem.kernels.engines.cells import Flags, Neighbourhood, Patch
+from sirfem.kernels.engines.engine import Engine
+from sirfem.kernels.engines.memory import require_memory
 
 
 class BlockMatrix(Engine):
@@ -29,7 +29,7 @@ class BlockMatrix(Engine):
         self.columns = aligned_zeros(capacity, np.int32)
         self.values = aligned_zeros(capacity * lanes(), np.float32 if single else np.float64)
         definition = f"#define VALUE {'float' if single else 'double'}"
-        self._code = library(patch.comm, definition, c_source("blocks.c"))
+        self._code = library(patch.comm, definition, c_source(__file__, "blocks.c"))
         self._first, self._ghosts, self._size = patch.starts[patch.comm.rank], near.ghosts, patch.starts[-1]
 
         size = self.space.size

@@ -1,28 +1,21 @@
-"""The package's C files, and the arrays that they work on."""
+"""C that is written for the processor's vectors, and the arrays that it works on."""
 
 import ctypes
 import platform
 from functools import cache
-from importlib.resources import files
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from sirfem.base.native import Library
+from sirfem.base.native import Library, c_source
 
 _FLAGS = ("-Wno-psabi", *(["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []))
 
 
-@cache
-def c_source(name: str) -> str:
-    """The text of one of the package's C files."""
-    return files("sirfem.kernels").joinpath(name).read_text(encoding="utf-8")
-
-
 def library(comm: MPI.Comm, *sources: str) -> Library:
     """The sources compiled together, after the vector types. Collective."""
-    return Library("\n".join([c_source("lanes.h"), *sources]), comm, _FLAGS)
+    return Library("\n".join([c_source(__file__, "lanes.h"), *sources]), comm, _FLAGS)
 
 
 @cache

@@ -7,10 +7,10 @@ import numpy as np
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.kernels.assembly import Rows
-from sirfem.kernels.cells import Patch
 from sirfem.kernels.disc import DiscRule
-from sirfem.kernels.engine import Engine
+from sirfem.kernels.engines.cells import Patch
+from sirfem.kernels.engines.engine import Engine
+from sirfem.kernels.engines.matrix.assembly import Rows
 from sirfem.kernels.kernel import Kernel
 
 _TOLERANCE = 1e-10  # of the grid's extent

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from sirfem.base.errors import InputError, described, unknown_name
+from sirfem.base.lanes import lanes
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Mesh, VertexSpace
 from sirfem.kernels import wind as winds
-from sirfem.kernels.assembly import CorrectedMatrix, DiscMatrix, ElementMatrix
-from sirfem.kernels.cells import Patch
-from sirfem.kernels.compiled import lanes
 from sirfem.kernels.disc import DiscRule
-from sirfem.kernels.engine import Engine
-from sirfem.kernels.interpolated import InterpolatedCubature, rectangular_grid
+from sirfem.kernels.engines.cells import Patch
+from sirfem.kernels.engines.engine import Engine
+from sirfem.kernels.engines.matrix.assembly import CorrectedMatrix, DiscMatrix, ElementMatrix
+from sirfem.kernels.engines.matrix.interpolated import InterpolatedCubature, rectangular_grid
+from sirfem.kernels.engines.memory import require_memory
+from sirfem.kernels.engines.two_level.product import TwoLevel
 from sirfem.kernels.kernel import Kernel
-from sirfem.kernels.memory import require_memory
 from sirfem.kernels.profiles import Radial
-from sirfem.kernels.two_level import TwoLevel
 
 METHODS = ("auto", "element", "corrected", "two-level")
 

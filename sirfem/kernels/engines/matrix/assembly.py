@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from sirfem.base.native import Library, pointers
+from sirfem.base.lanes import aligned_zeros, lanes, library
+from sirfem.base.native import Library, c_source, pointers
 from sirfem.base.space import Array
 from sirfem.kernels import wind as winds
-from sirfem.kernels.blocks import BlockMatrix
-from sirfem.kernels.cells import Flags, Indices, Patch, gather_neighbourhood, in_blocks
-from sirfem.kernels.compiled import aligned_zeros, c_source, lanes, library
 from sirfem.kernels.disc import DiscRule
+from sirfem.kernels.engines.cells import Flags, Indices, Patch, gather_neighbourhood, in_blocks
+from sirfem.kernels.engines.matrix.blocks import BlockMatrix
+from sirfem.kernels.engines.matrix.narrowing import narrow
+from sirfem.kernels.engines.matrix.quadrature import cell_definitions, fineness
 from sirfem.kernels.kernel import Integrand, Kernel
-from sirfem.kernels.narrowing import narrow
 from sirfem.kernels.profiles import Radial
-from sirfem.kernels.quadrature import cell_definitions, fineness
 
 
 class Rows:
@@ -28,9 +28,9 @@ class Rows:
             patch.comm,
             f"#define SINGLE {single:d}",
             cell_definitions(patch.vertices.shape[1]),
-            *map(c_source, ("samples.h", "tree.h")),
+            c_source(__file__, "samples.h", "../tree.h"),
             integrand.source,
-            *map(c_source, ("assembly.h", "survey.c", "element.c", *([] if single else ["disc.c"]))),
+            c_source(__file__, "assembly.h", "survey.c", "element.c", *([] if single else ["disc.c"])),
         )
         self._parameters = [np.ascontiguousarray(each) for each in (*geometry, *integrand.fields)]
         self._shared = integrand.shared

@@ -1,0 +1,1 @@
+"""A kernel as a stencil on a background grid."""
