@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or absent."""
+"""Users' paths, and writing a file so that it is either whole or absent."""
 
 import errno
 import os
@@ -10,10 +10,17 @@ from pathlib import Path
 from sirfem.base.errors import InputError
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path as a user gave it, with ``~`` for the home folder. A name such as ``~old.csv`` stays as it is."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected a path, not a {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
 @contextmanager
 def whole_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
     """Give a draft to write to, which takes the place of `path` once the block has succeeded."""
-    target = Path(path).expanduser()
+    target = user_path(path)
     if os.path.exists(target) and not overwrite:
         raise InputError(f"{target} exists already. Choose another name, or pass overwrite=True.")
     # The ending stays, because writers choose their format by it.
