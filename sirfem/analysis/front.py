@@ -56,7 +56,7 @@ class _Waves:
     """The linearised model on exp(−vector·x), which every operator only multiplies by a number."""
 
     def __init__(self, moment: Moment, state: Array) -> None:
-        self._moment, self._algebra = moment, Algebra(moment.model)
+        self._moment, self._algebra = moment, Algebra(moment.model.compartments)
         self._factors: dict[Formula, Callable[[Array], float]] = {}
         names, densities = moment.model.names, self._algebra.densities
         density = dict(zip(names, densities, strict=True))

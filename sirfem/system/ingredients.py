@@ -52,7 +52,7 @@ class Ingredients:
     def __init__(self, model: Model) -> None:
         self.space = model._space
         self.layout = Layout(model)
-        self.algebra = Algebra(model)
+        self.algebra = Algebra(model.compartments)
         self.arrays: dict[Formula, Array] = {}
         self.products: dict[Formula, Product] = {}
         self.transports: dict[tuple[Any, ...], Transport] = {}

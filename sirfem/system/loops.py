@@ -1,23 +1,18 @@
 """Formulas as C loops over the vertices."""
 
 from collections.abc import Sequence
-from functools import reduce
 from string import Template
 from typing import Any
 
 import numpy as np
-import sympy
-from sympy.printing.c import C99CodePrinter
 
-from sirfem.base.errors import InputError
 from sirfem.base.native import Library
 from sirfem.base.space import Array
+from sirfem.system.c_printer import MACROS, CPrinter
 from sirfem.system.ingredients import Ingredients
 from sirfem.terms.algebra import Formula
 
 _HEADER = """
-#define MIN(a, b) ((a) < (b) ? (a) : (b))
-#define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define INGREDIENTS int64_t size, const double *numbers, const double *constants, const double *const *arrays
 """
 
@@ -36,26 +31,17 @@ void evaluate(INGREDIENTS, double t, const double *u, double *out)
 """
 
 
-class Writer(C99CodePrinter):
+class Writer(CPrinter):
     """Prints formulas as C, and compiles it. Floats become parameters, so new values need no new code."""
 
     def __init__(self, ingredients: Ingredients) -> None:
         super().__init__()
         self._ingredients = ingredients
-        self._numbers: list[float] = []
-        self._used: set[Formula] = set()
-
-    def code(self, formula: Formula) -> str:
-        formula = sympy.sympify(formula)
-        if formula.has(sympy.zoo, sympy.nan, sympy.I):
-            raise InputError("A rate holds NaN, a division by zero or a negative number's root. Correct it.")
-        self._used |= formula.free_symbols
-        return " ".join(self.doprint(formula).split())
 
     def compile(self, template: str, **parts: Sequence[str]) -> "Loop":
         """Fill in the template. $outside and $inside declare what `code` has used, outside and in the loop."""
         ingredients = self._ingredients
-        outside = [f"const double n{k} = numbers[{k}];" for k in range(len(self._numbers))]
+        outside = [f"const double n{k} = numbers[{k}];" for k in range(len(self.numbers))]
         outside += [
             f"const double {name} = constants[{k}];" for k, name in enumerate(ingredients.algebra.constants)
         ]
@@ -64,24 +50,14 @@ class Writer(C99CodePrinter):
             for k, name in enumerate(ingredients.algebra.densities)
         ]
         for k, name in enumerate(ingredients.arrays):
-            if name in self._used:
+            if name in self.used:
                 outside.append(f"const double *{name}_at = arrays[{k}];")
                 inside.append(f"const double {name} = {name}_at[i];")
         lines = {"outside": outside, "inside": inside, **parts}
         source = Template(template).substitute({key: "\n".join(each) for key, each in lines.items()})
         # Without fused multiply-adds, a·b − a·b is exactly 0, on every processor.
-        library = Library(_HEADER + source, ingredients.space.comm, ["-ffp-contract=off"])
-        return Loop(library, ingredients, np.array(self._numbers))
-
-    def _print_Float(self, number: Formula) -> str:
-        self._numbers.append(float(number))
-        return f"n{len(self._numbers) - 1}"
-
-    def _print_Min(self, formula: Formula) -> str:
-        return reduce(lambda a, b: f"MIN({a}, {b})", map(self._print, formula.args))
-
-    def _print_Max(self, formula: Formula) -> str:
-        return reduce(lambda a, b: f"MAX({a}, {b})", map(self._print, formula.args))
+        library = Library(MACROS + _HEADER + source, ingredients.space.comm, ["-ffp-contract=off"])
+        return Loop(library, ingredients, np.array(self.numbers))
 
 
 class Loop:

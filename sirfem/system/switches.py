@@ -21,7 +21,7 @@ class Switches:
         for operator in model._operators:
             wind = getattr(operator.kernel, "wind", None)
             expressions += wind if isinstance(wind, tuple | list) else [wind]
-        self._algebra = Algebra(model)
+        self._algebra = Algebra(model.compartments)
         self._roots: list[Formula] = []
         for expression in expressions:
             for node in unique_pre_traversal(expression) if isinstance(expression, classes.Expr) else ():

@@ -1,8 +1,8 @@
 """A model's UFL rates as SymPy expressions, which can be differentiated, printed and turned into C."""
 
 import operator
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import firedrake
 import sympy
@@ -16,13 +16,10 @@ from sirfem.base.space import Expression
 from sirfem.terms.kinds import Convolution, Laplacian, Unknown
 from sirfem.terms.rates import time
 
-if TYPE_CHECKING:
-    from sirfem.terms.model import Model
-
 Formula: TypeAlias = Any
 """A SymPy expression in the symbols of an Algebra."""
 
-_OPERATIONS: dict[type, Callable[..., Formula]] = {
+OPERATIONS: dict[type, Callable[..., Formula]] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: operator.truediv,
@@ -60,9 +57,9 @@ _OPERATIONS: dict[type, Callable[..., Formula]] = {
 class Algebra:
     """Translates expressions, and remembers what each symbol stands for. No symbol bears a user's name."""
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, compartments: Sequence[Expression]) -> None:
         self.time = sympy.Symbol("t", real=True)
-        self.densities = tuple(sympy.Symbol(f"u{row}", real=True) for row in range(len(model.names)))
+        self.densities = tuple(sympy.Symbol(f"u{row}", real=True) for row in range(len(compartments)))
         """One symbol for each compartment."""
         self.constants: dict[Formula, Expression] = {}
         """The Constants, or their components."""
@@ -70,7 +67,7 @@ class Algebra:
         """What varies in space, but neither with time nor with the state."""
         self.nonlocals: dict[Formula, tuple[Convolution | Laplacian, Formula]] = {}
         """The convolutions and Laplacians with their arguments; each comes after those that it uses."""
-        self._known: dict[Expression, Formula] = dict(zip(model.compartments, self.densities, strict=True))
+        self._known: dict[Expression, Formula] = dict(zip(compartments, self.densities, strict=True))
         self._known[time] = self.time
 
     def formula(self, expression: Expression) -> Formula:
@@ -98,12 +95,12 @@ class Algebra:
             node.ufl_operands[0] if isinstance(node, classes.Indexed) else node, firedrake.Constant
         ):
             return _enter(self.constants, "c", node)
-        if type(node) not in _OPERATIONS:
+        if type(node) not in OPERATIONS:
             raise InputError(
                 f"A rate cannot hold {node}, since rates are evaluated at the vertices. Use arithmetic, "
                 "elementary functions and conditionals, and for space model.convolve or model.laplacian."
             )
-        return _OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
+        return OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
 
 
 def _enter(table: dict[Formula, Any], letter: str, meaning: Any) -> Formula:
@@ -121,7 +118,7 @@ def _is_field(node: Expression) -> bool:
         return False
     if not any(isinstance(part, classes.Coefficient | classes.GeometricQuantity) for part in parts):
         return False
-    if type(node) not in _OPERATIONS:
+    if type(node) not in OPERATIONS:
         return True
     # A Constant stays a parameter of the compiled loop, so that changing it costs nothing.
     costly = any(isinstance(part, classes.MathFunction | classes.Power) for part in parts)

@@ -43,7 +43,7 @@ def draw(model: "Model", path: str | os.PathLike[str] | None, overwrite: bool) -
 
 def arrows_and_notes(model: "Model") -> tuple[list[Arrow], list[str]]:
     """What to draw, and what to say in words below it. A term whose rate is 0 is left out."""
-    algebra, arrows = Algebra(model), []
+    algebra, arrows = Algebra(model.compartments), []
     groups: dict[tuple[str, str], list[str]] = defaultdict(list)
     for term in model._terms:
         rate = algebra.formula(term.rate)

@@ -11,7 +11,7 @@ from sympy.printing.str import StrPrinter
 from ufl import classes
 
 from sirfem.base.space import Expression
-from sirfem.terms.algebra import _OPERATIONS, Algebra, Formula
+from sirfem.terms.algebra import OPERATIONS, Algebra, Formula
 from sirfem.terms.kinds import Boundary, Flow, Laplacian, Movement
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ class _Readable(Algebra):
     """Keeps the parts of a field apart, and puts its value for a Constant that has no name."""
 
     def _translate_new(self, node: Expression) -> Formula:
-        if type(node) in _OPERATIONS:
-            formula = _OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
+        if type(node) in OPERATIONS:
+            formula = OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
             return _plain_quotient(formula)
         whole = node.ufl_operands[0] if isinstance(node, classes.Indexed) else node
         if isinstance(whole, firedrake.Constant) and _given_name(node) is None:
@@ -80,7 +80,7 @@ class _Writer:
 
     def __init__(self, model: "Model") -> None:
         super().__init__()
-        self._model, self._algebra = model, _Readable(model)
+        self._model, self._algebra = model, _Readable(model.compartments)
         self._density = dict(zip(model.names, self._algebra.densities, strict=True))
         self._people = sum(self._density[name] for name in model.people)
         self._total = sympy.Symbol("N")
