@@ -16,6 +16,7 @@ from sirfem.analysis.steady import Equilibrium, StateSpace
 from sirfem.analysis.threshold import varying
 from sirfem.base.errors import InputError, finite_number, unknown_name
 from sirfem.base.figures import ALERT, save_figure
+from sirfem.base.limits import MOST_RUNS, limited
 from sirfem.base.parallel import on_root
 from sirfem.output import style
 from sirfem.terms import Model
@@ -94,7 +95,7 @@ def bifurcation_diagram(
 
     with frozen(model, time) as moment:
         moment.require_well_mixed("A bifurcation diagram")
-    given = values if isinstance(values, Iterable) else ()
+    given = limited("values", values, MOST_RUNS) if isinstance(values, Iterable) else []
     asked = sorted({finite_number("Each value of the parameter", value) for value in given})
     if len(asked) < 2:
         raise InputError("A diagram needs two values or more, such as values=numpy.linspace(0.1, 2, 40).")

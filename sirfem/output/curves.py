@@ -74,6 +74,8 @@ def simulated_reports(
     import pandas as pd
     from scipy.interpolate import PchipInterpolator
 
+    from sirfem.geo.districts.districts import partition_of
+
     if not (isinstance(observed, pd.DataFrame) and isinstance(observed.index, pd.DatetimeIndex)):
         raise InputError(
             "observed must be a DataFrame with a row for each date, as districts.observed() gives."
@@ -85,7 +87,8 @@ def simulated_reports(
     if len(observed) < 2 or len(history.times) < 2 or not (np.diff(observed.index) > pd.Timedelta(0)).all():
         raise InputError("Comparing needs two snapshots or more, and two dates or more in rising order.")
     so_far = tables.district_totals(history, districts)[:, :, history.names.index(history.known(NEW_CASES))]
-    positions = districts._find_all(list(observed.columns), "the observed cases", None)
+    partition = partition_of(districts)
+    positions = partition.find_all(list(observed.columns), "the observed cases")
     starts = ((observed.index - clock.start) / pd.Timedelta(days=1)).to_numpy()
     period = np.median(np.diff(starts))
     # After a gap in the reports, a count still covers one period.
@@ -100,7 +103,7 @@ def simulated_reports(
         )
     if np.diff(history.times).max() > 3 * period:
         warn(
-            districts._space.comm,
+            partition.space.comm,
             f"Snapshots are up to {np.diff(history.times).max():.3g} days apart and reports {period:g}, so the "
             "simulated curves are smoothed. Keep a snapshot for each report, with solve's snapshots=.",
         )

@@ -38,20 +38,17 @@ def cumulative_heading(label: str) -> str:
 
 def district_totals(history: History, districts: "Districts") -> Array:
     """Indexed by time, district and name. Collective."""
-    from sirfem.geo import Districts
+    from sirfem.geo.districts.districts import partition_of
 
-    if not isinstance(districts, Districts):
-        raise InputError(
-            f"districts must be made by a geography's districts(), not be a {type(districts).__name__}."
-        )
-    if districts._space.mesh is not history.record.mesh:
+    partition = partition_of(districts)
+    if partition.space.mesh is not history.record.mesh:
         raise InputError(
             "The districts belong to another mesh. Make them from the geography of this run; "
             "for a saved one, use Result.load(folder, mesh=land.mesh)."
         )
     indices = range(len(history.times))
     totals = [
-        [districts._integrate(history.field(index, name)) for name in history.names] for index in indices
+        [partition.integrate(history.field(index, name)) for name in history.names] for index in indices
     ]
     return np.transpose(totals, (0, 2, 1))
 

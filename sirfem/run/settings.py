@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
+from sirfem.base.limits import MOST_SNAPSHOTS, MOST_TIMES, limited
 from sirfem.schemes import Scheme, named
 from sirfem.schemes.petsc import scheme_from_options
 from sirfem.system.implicit import LINEAR_SOLVERS
@@ -62,19 +63,21 @@ class Settings:
             scheme=scheme_from_options() or asked,
             dt=dt,
             on_violation=on_violation,
-            times=_times("times", times, start, end),
-            snapshots=_times("snapshots", snapshots, start, end),
+            times=_times("times", times, start, end, MOST_TIMES),
+            snapshots=_times("snapshots", snapshots, start, end, MOST_SNAPSHOTS),
             tolerance=float(tolerance),
             linear_solver=linear_solver,
         )
 
 
-def _times(name: str, times: Iterable[float] | None, start: float, end: float) -> tuple[float, ...] | None:
+def _times(
+    name: str, times: Iterable[float] | None, start: float, end: float, most: int
+) -> tuple[float, ...] | None:
     if times is None:
         return None
     if not np.iterable(times) or isinstance(times, str):
         raise InputError(f"{name} must be a list of times, such as range(0, 365, 7), not {times!r}.")
-    values = sorted({finite_number(f"Each of {name}", time) for time in times})
+    values = sorted({finite_number(f"Each of {name}", time) for time in limited(name, times, most)})
     rounding = 1e-12 * max(abs(start), abs(end))
     for time in values:
         if not start - rounding <= time <= end + rounding:

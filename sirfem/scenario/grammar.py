@@ -43,6 +43,12 @@ FUNCTIONS |= dict.fromkeys(("min", "max", "quotient", "convolve"), 2)
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_YEAR, _MONTH = r"(1[89]|2[01])\d\d", r"(0?[1-9]|1[0-2])"
+# 1/2000 and 2000/12 are sums that people do write. Nobody writes a sum with 04 in it.
+_DATE = re.compile(
+    rf"(?<![\w.])(?<![\d.][eE][-+])({_YEAR}-{_MONTH}(-\d\d?)?|{_YEAR}/{_MONTH}/\d\d?|{_MONTH}-{_YEAR}"
+    rf"|\d\d?(?P<mark>[-/])\d\d?(?P=mark){_YEAR}|\d+ ?[-/] ?0\d([-/]\d+)?|0\d[-/]\d+([-/]\d+)?)(?![\w.])"
+)
 _TYPESET = str.maketrans("−×·", "-**")
 
 
@@ -78,6 +84,11 @@ def parse(text: str) -> Tree:
         raise InputError(
             f"The formula has {len(text):,} characters, and the limit is {LONGEST:,}. "
             "Give parts of it names under [parameters]."
+        )
+    if date := _DATE.search(text.translate(_TYPESET)):
+        raise InputError(
+            f"{date[0]} looks like a date, and is not taken for arithmetic. A formula holds no dates: give the "
+            "days since run.start_date. If it is arithmetic, put spaces round the signs and drop leading zeros."
         )
     parser = _Parser(text)
     tree = parser.sum(0)

@@ -1,20 +1,17 @@
 """A scenario's numbers and formulas as UFL, with its interventions switched in."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import firedrake
 import ufl
 
 from sirfem import kernels
 from sirfem.base.errors import InputError
-from sirfem.base.space import Expression, VertexSpace
+from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.scenario.grammar import OPERATORS, Call, Formula, Tree
 from sirfem.scenario.schema import Scenario
 from sirfem.scenario.schema.epidemic import DiscRule
 from sirfem.terms import Model, quotient, switch, time
-
-if TYPE_CHECKING:
-    from sirfem.scenario.site import Site
 
 _OPERATIONS = {
     **OPERATORS,
@@ -27,10 +24,20 @@ _OPERATIONS = {
 }
 
 
+class Surroundings(Protocol):
+    """What a formula may read of the place."""
+
+    mesh: Mesh
+    fields: dict[str, Expression]
+
+    @property
+    def population(self) -> Expression: ...
+
+
 class Translator:
     """A number that stands alone under a key becomes a Constant, so that a sweep compiles nothing anew."""
 
-    def __init__(self, scenario: Scenario, site: "Site") -> None:
+    def __init__(self, scenario: Scenario, site: Surroundings) -> None:
         self._scenario, self._site = scenario, site
         self.model: Model
         """To be set before a formula with compartments is met."""

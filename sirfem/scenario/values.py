@@ -18,6 +18,10 @@ from sirfem.scenario.names import PARAMETERS, PEOPLE, STATE, TIME, Names
 
 Check: TypeAlias = Callable[[Any, Names], Any]
 
+_MONTH = re.compile(
+    r"(?P<year>(19|20)\d\d) ?[-−/] ?(?P<month>0?[1-9]|1[0-2])|(?P<first>0?[1-9]|1[0-2])[-−/](?P<last>(19|20)\d\d)"
+)
+
 
 def by(check: Check) -> PlainValidator:
     """For `Annotated`: a value is what this function makes of it."""
@@ -143,6 +147,9 @@ def moment(value: Any, names: Names) -> float:
     # As a formula, "2026-03-01" would be the number 2022.
     if isinstance(value, str) and re.match(r"\s*\d+([-/.]) ?\d+\1 ?\d", value):
         value = calendar_date(value.strip(), names)
+    if isinstance(value, str) and (month := _MONTH.fullmatch(value.strip())):
+        first = f"{month['year'] or month['last']}-{int(month['month'] or month['first']):02}-01"
+        raise InputError(f"{value!r} is a whole month. Give the day, as in {first}.")
     if not isinstance(value, date):
         return number(value, names)
     if names.start_date is None:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sirfem.base.errors import InputError
+from sirfem.base.limits import MOST_RUNS
 from sirfem.scenario.document import Table, overridden
 from sirfem.scenario.reader import scenario_of, scenarios_of
 from sirfem.scenario.schema import Scenario
 
-_MOST_RUNS = 10_000
 _SHARED = ("format", "title", "geography", "population", "districts", "observed", "fields", "output", "sweep")
 
 
@@ -32,8 +32,8 @@ def variants_of(document: Table, folder: Path, varied: Mapping[str, list[Any]]) 
     for key in lists:
         if key.partition(".")[0] in _SHARED:
             raise InputError(f"Cannot vary {key}: all runs share it. Use `sirfem run --set` for each value.")
-    if (count := math.prod(map(len, lists.values()))) > _MOST_RUNS:
-        raise InputError(f"The sweep has {count:,} runs, and the limit is {_MOST_RUNS:,}. List fewer values.")
+    if (count := math.prod(map(len, lists.values()))) > MOST_RUNS:
+        raise InputError(f"The sweep has {count:,} runs, and the limit is {MOST_RUNS:,}. List fewer values.")
     combinations = [dict(zip(lists, each, strict=True)) for each in product(*lists.values())]
     scenarios = scenarios_of([overridden(document, each) for each in combinations], folder)
     return [Variant(*each) for each in zip(combinations, scenarios, strict=True)]

@@ -88,3 +88,20 @@ NUMBERS = st.floats(-100, 100, allow_subnormal=False).map(lambda value: (repr(va
 def test_arithmetic_is_python_s(example):
     text, value = example
     assert parse(text) == value
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2026-04", "2026-4", "2026−11", "2026/04", "04/2026", "26-04-01", "1/4/2026", "max(t - 2026-11-15, 0)"],
+)
+def test_a_date_is_never_arithmetic(text):
+    with pytest.raises(InputError, match="looks like a date"):
+        parse(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("2026 - 4", 2022), ("1/2000", 5e-4), ("1/70/365", 1 / 70 / 365), ("1e-05/2", 5e-6), ("1-0.05", 0.95)],
+)
+def test_arithmetic_is_not_taken_for_a_date(text, value):
+    assert parse(text) == value

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from sirfem.analysis.steps.guarantee import euler_step
 from sirfem.base.errors import InputError, PropertyViolation, finite_number, positive_number, unknown_name
+from sirfem.base.limits import MOST_RUNS, limited
 from sirfem.base.space import Array, Expression
 from sirfem.run.driver import drive
 from sirfem.run.report import Violation
@@ -137,7 +138,7 @@ def _run(
 
 
 def _checked(steps: Iterable[float]) -> set[float]:
-    if not np.iterable(steps) or isinstance(steps, str) or not (values := list(steps)):
+    if not np.iterable(steps) or isinstance(steps, str) or not (values := limited("steps", steps, MOST_RUNS)):
         raise InputError(f"steps must be a list of steps, such as [0.4, 0.2, 0.1], not {steps!r}.")
     return {positive_number("Each of steps", dt) for dt in values}
 

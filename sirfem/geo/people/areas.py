@@ -11,9 +11,10 @@ import shapely
 from sirfem.base.errors import InputError, finite_number, positive_number
 from sirfem.base.internals import marked_cells
 from sirfem.base.space import Array, Mesh, VertexSpace
-from sirfem.geo.districts.districts import Districts
+from sirfem.geo.districts import tiling
+from sirfem.geo.districts.districts import Districts, partition_of
 from sirfem.geo.land.land import Land, Placer
-from sirfem.geo.people import fields, tiling
+from sirfem.geo.people import fields
 from sirfem.geo.people.listings import Listing
 from sirfem.geo.people.places import Atlas
 from sirfem.geo.sources.rasters import Raster
@@ -198,9 +199,9 @@ class Partitioned:
         return vector
 
     def _space_of(self, districts: Districts) -> VertexSpace:
-        if not isinstance(districts, Districts) or districts._space.mesh is not self.mesh:
+        if partition_of(districts).space.mesh is not self.mesh:
             raise InputError("districts must come from this geography's districts().")
-        return districts._space
+        return partition_of(districts).space
 
 
 def _parts(choice: Any) -> list[Any]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from sirfem.base.errors import InputError, finite_number
 from sirfem.base.space import Array
-from sirfem.geo.districts.districts import Aliases, Districts
+from sirfem.geo.districts.districts import Districts, partition_of
 from sirfem.geo.districts.observed import DISTRICT_HEADINGS
+from sirfem.geo.districts.partition import Aliases
 from sirfem.geo.globe import LONLAT, as_crs, could_be_degrees
 from sirfem.geo.land.land import Land
 from sirfem.geo.people.places import Atlas
@@ -71,7 +72,7 @@ class Listing:
     def districts_of(self, districts: Districts, table: Table) -> Any:
         """The position of each row's district, or -1 for a row that is left out."""
         names = table.names(table.column(self.place, DISTRICT_HEADINGS, "place"))
-        return np.array(districts._find_all(names, table.title, self.aliases), dtype=int)
+        return np.array(partition_of(districts).find_all(names, table.title, self.aliases), dtype=int)
 
     def points(self, land: Land, table: Table, wanted: Any, *, on_land: bool = False) -> Array:
         """Each wanted row's point, by its coordinates or else by its name. NaN for the other rows."""

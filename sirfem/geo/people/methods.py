@@ -11,8 +11,9 @@ import numpy as np
 from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
 from sirfem.base.parallel import from_root, warn
 from sirfem.base.space import Array, Expression, VertexSpace
-from sirfem.geo.districts.districts import Aliases, Districts
+from sirfem.geo.districts.districts import Districts, partition_of
 from sirfem.geo.districts.observed import CASE_HEADINGS
+from sirfem.geo.districts.partition import Aliases
 from sirfem.geo.land.land import Land, Placer
 from sirfem.geo.people import census
 from sirfem.geo.people.areas import Partitioned
@@ -139,7 +140,7 @@ class Inhabited(Partitioned):
             absent = [name for name, each in zip(districts.names, counts, strict=True) if np.isnan(each)]
             warn(space.comm, f"The table has no row for {', '.join(absent[:20])}, so nobody lives there.")
         counts = np.nan_to_num(counts, nan=missing or 0.0)
-        return self._settle(districts._spread(counts, np.ones(space.size)))
+        return self._settle(partition_of(districts).spread(counts, np.ones(space.size)))
 
     def outbreak(
         self, where: Where, count: float, *, population: Expression = None, radius: float | None = None
@@ -189,13 +190,15 @@ class Inhabited(Partitioned):
         )
         counts, people = np.nan_to_num(counts), self._hosts(population)
         if people is None:
-            return space.function(districts._spread(counts, np.ones(space.size)), "cases")
-        for name, cases, residents in zip(districts.names, counts, districts._integrate(people), strict=True):
+            return space.function(partition_of(districts).spread(counts, np.ones(space.size)), "cases")
+        for name, cases, residents in zip(
+            districts.names, counts, partition_of(districts).integrate(people), strict=True
+        ):
             if cases > residents:
                 raise InputError(
                     f"{cases:,.10g} cases are more than the {residents:,.10g} people in {name!r}."
                 )
-        return space.function(districts._spread(counts, people), "cases")
+        return space.function(partition_of(districts).spread(counts, people), "cases")
 
     @cached_property
     def _estimate(self) -> Array:

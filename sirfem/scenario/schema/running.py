@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import date
 from typing import Annotated, Any
 
+from sirfem.base.limits import MOST_SNAPSHOTS, MOST_TIMES
 from sirfem.scenario import values
 from sirfem.scenario.document import Table
 from sirfem.scenario.names import Names
@@ -30,7 +31,7 @@ ONE_STEP = (
 )
 SCHEMES = (*ONE_STEP, "sspms42", "ebdf2", "sequential-12", "sequential-21", "strang")
 
-_MOST_TIMES = {"every": 1_000_000, "snapshots_every": 10_000}
+_MOST_TIMES = {"every": MOST_TIMES, "snapshots_every": MOST_SNAPSHOTS}
 _SNAPSHOTS = 25
 
 
@@ -100,12 +101,15 @@ class Output(Section):
     @classmethod
     def conflicts(cls, good: Table, given: Table, names: Names) -> Iterator[str]:
         for interval, listed in (("every", "times"), ("snapshots_every", "snapshots")):
+            most = _MOST_TIMES[interval]
             if interval in given and listed in given:
                 yield f"Give {interval} or {listed}, not both."
             if names.span and interval in good:
                 count = (names.span[1] - names.span[0]) / values.number(good[interval], names)
-                if count > _MOST_TIMES[interval]:
-                    yield f"{interval} asks for {count:.3g} times, and the limit is {_MOST_TIMES[interval]:,}."
+                if count + 1 > most:
+                    yield f"{interval} asks for {count + 1:,.7g} times, and the limit is {most:,}."
+            if len(good.get(listed, ())) > most:
+                yield f"{listed} has {len(good[listed]):,} times, and the limit is {most:,}."
             for time in good.get(listed, ()) if names.span else ():
                 if names.span and not names.span[0] <= values.moment(time, names) <= names.span[1]:
                     yield f"{listed} has {time}, which is outside the run. Leave it out."
