@@ -1,6 +1,7 @@
 """Every use of a name that Firedrake or PyOP2 does not promise to keep. Look here first after an upgrade."""
 
 import ctypes
+from collections.abc import Iterable
 from typing import Any
 
 import firedrake
@@ -45,6 +46,11 @@ def constants_in(expression: Any) -> list[firedrake.Constant]:
     from tsfc.ufl_utils import extract_firedrake_constants
 
     return list(extract_firedrake_constants(expression))
+
+
+def with_operands(node: Any, operands: Iterable[Any]) -> Any:
+    """The same UFL operation on other operands."""
+    return node._ufl_expr_reconstruct_(*operands)
 
 
 def boundary_markers(mesh: Any) -> list[int]:

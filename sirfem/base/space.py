@@ -15,12 +15,15 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from sirfem.base.errors import InputError
+from sirfem.base.evaluation import evaluate, with_safe_ramps
 from sirfem.base.internals import constants_in, data_version
 
 Array: TypeAlias = NDArray[np.float64]
 Mesh: TypeAlias = Any
 Expression: TypeAlias = Any
 """A number or UFL: Constants, Functions, coordinates and what is made of them."""
+
+_ROUNDING = 1e-12  # of a field's largest value in a cell
 
 
 class VertexSpace:
@@ -82,12 +85,42 @@ class VertexSpace:
         if isinstance(value, firedrake.Function) and value.function_space() == self.functions:
             return np.array(value.dat.data_ro)
         if not extract_domains(expression):
-            return np.full(self.size, float(expression))
-        if _is_continuous(expression):
-            return np.array(firedrake.Function(self.functions).interpolate(expression).dat.data_ro)
+            return np.full(self.size, float(evaluate(expression)))
+        if not jumps(expression):
+            sampled = firedrake.Function(self.functions).interpolate(with_safe_ramps(expression))
+            return np.array(sampled.dat.data_ro)
         # Interpolation would take whichever cell came last, and that depends on the number of ranks.
-        moments = firedrake.assemble(expression * firedrake.TestFunction(self.functions) * self.vertex_rule)
-        return np.array(moments.dat.data_ro) / self.mass
+        return self._summed(evaluate(expression, self._at_corners)) / self._corner_mass
+
+    @cached_property
+    def _corners(self) -> firedrake.Function:
+        """Room for a value at each corner of each cell."""
+        family = "DG" if self.mesh.ufl_cell().is_simplex else "DQ"
+        return firedrake.Function(firedrake.FunctionSpace(self.mesh, family, 1, variant="equispaced"))
+
+    @cached_property
+    def _corner_form(self) -> ufl.Form:
+        return self._corners * firedrake.TestFunction(self.functions) * self.vertex_rule
+
+    @cached_property
+    def _corner_mass(self) -> Array:
+        """The masses, summed just as values are, so that a mean of ones is exactly 1."""
+        return self._summed(1.0)
+
+    def _summed(self, at_corners: Array | float) -> Array:
+        self._corners.dat.data_wo[:] = at_corners
+        return np.array(firedrake.assemble(self._corner_form).dat.data_ro)
+
+    def _at_corners(self, part: Expression) -> Array | float:
+        if not extract_domains(part):
+            return float(part)
+        values = np.array(self._corners.interpolate(part).dat.data_ro)
+        if isinstance(part, firedrake.Function) and jumps(part):
+            # Its nodes may lie inside the cells, and then a 0 at a corner comes out as rounding of either sign.
+            corners = self._corners.cell_node_map().values
+            largest = abs(part.dat.data_ro_with_halos[part.cell_node_map().values]).max(axis=1, keepdims=True)
+            values[corners[abs(values[corners]) < _ROUNDING * largest]] = 0.0
+        return values
 
     def sample_non_negative(self, value: Expression, name: str) -> Array:
         """As `sample`, but a value that is negative or not finite is refused, with its place."""
@@ -176,12 +209,15 @@ def _require_flat(mesh: Mesh) -> None:
         )
 
 
-def _is_continuous(expression: ufl.core.expr.Expr) -> bool:
+def jumps(expression: ufl.core.expr.Expr) -> bool:
+    """Whether the cells around a vertex may give an expression different values there, as for DG0."""
     for node in unique_pre_traversal(expression):
         if isinstance(node, ufl.classes.Derivative):
-            return False
+            return True
         if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
-            return False
-        if isinstance(node, ufl.Coefficient) and node.ufl_element() not in ufl.H1:
-            return False
-    return True
+            return True
+        if isinstance(node, ufl.Coefficient):
+            element = node.ufl_element()
+            if element not in ufl.H1 and element.family() != "Real":
+                return True
+    return False

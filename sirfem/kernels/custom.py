@@ -8,10 +8,11 @@ import firedrake
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
+from sirfem.base.cell_tests import CellTests, Mean
 from sirfem.base.errors import InputError, positive_number
+from sirfem.base.evaluation import scalar_form, with_safe_ramps
 from sirfem.base.space import Expression, VertexSpace
 from sirfem.kernels.kernel import Integrand, Kernel
 
@@ -113,7 +114,8 @@ class Custom(Kernel):
             value = ufl.as_ufl(float(value)) if isinstance(value, Real) else value
             if not isinstance(value, classes.Expr) or value.ufl_shape or value.ufl_free_indices:
                 raise InputError(f"The kernel's function must give a scalar in UFL, not {value!s:.60}.")
-            self._formulas[dimension] = Formula(x, y, expand_indices(expand_derivatives(value)))
+            plain = CellTests(lambda part: part is x or part is y).resolved(scalar_form(value))
+            self._formulas[dimension] = Formula(x, y, with_safe_ramps(plain))
         return self._formulas[dimension]
 
     def _inputs(self, space: VertexSpace) -> list[Expression]:
@@ -150,8 +152,6 @@ class _Program:
 
     def _name(self, node: Expression) -> str:
         """The C variable that holds a node's value."""
-        if isinstance(node, classes.Variable):
-            return self._name(node.ufl_operands[0])
         if node not in self._names:
             if type(node) in _OPERATIONS:
                 operands = [self._name(operand) for operand in node.ufl_operands]
@@ -180,5 +180,5 @@ class _Program:
                 f"A kernel cannot hold a {type(node).__name__} of x or y. Use arithmetic, elementary functions "
                 "and conditionals."
             )
-        self.fields.append(node)
+        self.fields.append(node.expression if isinstance(node, Mean) else node)
         return f"field[{self._dimension + len(self.fields) - 1}][l]"

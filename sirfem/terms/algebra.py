@@ -2,43 +2,43 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import firedrake
 import sympy
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
+from sirfem.base.cell_tests import CellTests, Mean
 from sirfem.base.errors import InputError
+from sirfem.base.evaluation import scalar_form
 from sirfem.base.space import Expression
+from sirfem.terms import reals
 from sirfem.terms.kinds import Convolution, Laplacian, Unknown
 from sirfem.terms.rates import time
-
-Formula: TypeAlias = Any
-"""A SymPy expression in the symbols of an Algebra."""
+from sirfem.terms.reals import Formula as Formula
 
 OPERATIONS: dict[type, Callable[..., Formula]] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
-    classes.Division: operator.truediv,
+    classes.Division: lambda above, below: above / reals.with_choices(below),
     classes.Power: operator.pow,
     classes.Abs: sympy.Abs,
     classes.MinValue: sympy.Min,
     classes.MaxValue: sympy.Max,
-    classes.Conditional: lambda test, yes, no: sympy.Piecewise((yes, test), (no, True)),
-    classes.EQ: sympy.Eq,
-    classes.NE: sympy.Ne,
-    classes.LT: sympy.Lt,
-    classes.LE: sympy.Le,
-    classes.GT: sympy.Gt,
-    classes.GE: sympy.Ge,
+    classes.Conditional: reals.conditional,
+    classes.EQ: reals.compare(sympy.Eq),
+    classes.NE: reals.compare(sympy.Ne),
+    classes.LT: reals.compare(sympy.Lt),
+    classes.LE: reals.compare(sympy.Le),
+    classes.GT: reals.compare(sympy.Gt),
+    classes.GE: reals.compare(sympy.Ge),
     classes.AndCondition: sympy.And,
     classes.OrCondition: sympy.Or,
     classes.NotCondition: sympy.Not,
     classes.Sqrt: sympy.sqrt,
-    classes.Exp: sympy.exp,
+    classes.Exp: reals.exp,
     classes.Ln: sympy.log,
     classes.Sin: sympy.sin,
     classes.Cos: sympy.cos,
@@ -52,6 +52,17 @@ OPERATIONS: dict[type, Callable[..., Formula]] = {
     classes.Atan2: sympy.atan2,
     classes.Erf: sympy.erf,
 }
+"""Each operation in its most readable form."""
+
+_COMPUTED: dict[type, Callable[..., Formula]] = OPERATIONS | {
+    classes.Product: reals.multiply,
+    classes.Division: reals.divide,
+    classes.Power: reals.power,
+    classes.Sqrt: reals.root,
+    classes.Abs: reals.absolute,
+}
+
+UNDEFINED = "A rate holds NaN, a division by zero or a negative number's root. Correct it."
 
 
 class Algebra:
@@ -64,16 +75,17 @@ class Algebra:
         self.constants: dict[Formula, Expression] = {}
         """The Constants, or their components."""
         self.fields: dict[Formula, Expression] = {}
-        """What varies in space, but neither with time nor with the state."""
+        """What varies in space, but not with the state. Only a test on the cells may read the time."""
         self.nonlocals: dict[Formula, tuple[Convolution | Laplacian, Formula]] = {}
         """The convolutions and Laplacians with their arguments; each comes after those that it uses."""
         self._known: dict[Expression, Formula] = dict(zip(compartments, self.densities, strict=True))
         self._known[time] = self.time
+        self._cell_tests = CellTests(lambda part: isinstance(part, Unknown))
 
     def formula(self, expression: Expression) -> Formula:
         """A scalar number or UFL expression as a SymPy one."""
         symbolic = expression if isinstance(expression, classes.Expr) else ufl.as_ufl(float(expression))
-        return self._translate(expand_indices(expand_derivatives(symbolic)))
+        return self._translate(scalar_form(symbolic))
 
     def _translate(self, node: Expression) -> Formula:
         if node not in self._known:
@@ -82,13 +94,15 @@ class Algebra:
 
     def _translate_new(self, node: Expression) -> Formula:
         if isinstance(node, classes.Zero | classes.IntValue):
-            return sympy.Integer(int(node))
+            return sympy.Integer(int(node)) if abs(int(node)) < 2**53 else sympy.Float(int(node), 17)
         if isinstance(node, classes.FloatValue):
             return sympy.Float(float(node))
         if isinstance(node, Convolution | Laplacian):
             return _enter(self.nonlocals, "z", (node, self.formula(node.argument)))
-        if isinstance(node, classes.Variable):
-            return self._translate(node.ufl_operands[0])
+        if isinstance(node, Mean):
+            return _enter(self.fields, "f", node.expression)
+        if (resolved := self._cell_tests.resolved(node)) is not node:
+            return self._translate(resolved)
         if _is_field(node):
             return _enter(self.fields, "f", node)
         if isinstance(
@@ -100,7 +114,15 @@ class Algebra:
                 f"A rate cannot hold {node}, since rates are evaluated at the vertices. Use arithmetic, "
                 "elementary functions and conditionals, and for space model.convolve or model.laplacian."
             )
-        return OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
+        if isinstance(node, classes.Conditional):
+            test, yes, no = node.ufl_operands
+            if (holds := self._translate(test)) in (sympy.true, sympy.false):
+                return self._translate(yes if holds else no)  # the other branch may well be undefined
+        operands = [self._translate(each) for each in node.ufl_operands]
+        try:
+            return _COMPUTED[type(node)](*operands)
+        except (TypeError, ValueError) as error:  # SymPy compares real numbers only
+            raise InputError(UNDEFINED) from error
 
 
 def _enter(table: dict[Formula, Any], letter: str, meaning: Any) -> Formula:
@@ -113,7 +135,7 @@ def _is_field(node: Expression) -> bool:
     """Whether to sample the node once, rather than evaluate its parts at every stage."""
     parts = list(unique_pre_traversal(node))
     if isinstance(node, classes.Condition) or any(
-        part is time or isinstance(part, Unknown) for part in parts
+        part is time or isinstance(part, Unknown | Mean) for part in parts
     ):
         return False
     if not any(isinstance(part, classes.Coefficient | classes.GeometricQuantity) for part in parts):

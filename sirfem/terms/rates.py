@@ -1,6 +1,7 @@
 """Pieces to write rates with."""
 
 import inspect
+import math
 import warnings
 from numbers import Real
 from typing import Any
@@ -54,9 +55,10 @@ def switch(
 
     It goes back to `before` at the time `until`, if that is given. `where` limits it to an area: it is a
     field that is 1 inside and 0 outside. Steps land on both times, which are numbers or Constants.
+    ``math.inf`` means never.
     """
     for name, value in (("at", at), ("until", 0 if until is None else until)):
-        if not isinstance(value, ufl.core.expr.Expr):
+        if not isinstance(value, ufl.core.expr.Expr) and not (isinstance(value, Real) and math.isinf(value)):
             finite_number(f"The switch's `{name}`", value)
     for name, value in (("before", before), ("after", after), ("where", 1 if where is None else where)):
         if not isinstance(value, Real | ufl.core.expr.Expr):
@@ -64,7 +66,7 @@ def switch(
             raise InputError(
                 f"The switch's `{name}` must be a number, a Function or UFL, not {described(value)}.{hint}"
             )
-    if isinstance(at, Real) and isinstance(until, Real) and until <= at:
+    if isinstance(at, Real) and isinstance(until, Real) and until <= at < math.inf:
         raise InputError(f"The switch ends at {until}, which is not after its start at {at}. Swap them.")
     active = ufl.ge(time, at) if until is None else ufl.And(ufl.ge(time, at), ufl.lt(time, until))
     if where is None:

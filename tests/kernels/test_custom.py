@@ -3,11 +3,14 @@ import numpy as np
 import pytest
 import ufl
 from kernels.measures import H, as_scipy, inland, points_of, unit_mesh
+from random_expressions import expressions
 
 from sirfem import InputError
 from sirfem.base import native
 from sirfem.base.space import VertexSpace
 from sirfem.kernels import Cone, Custom, DiscRule, KernelOperator
+from sirfem.kernels.engines.cells import Patch
+from sirfem.kernels.engines.matrix.assembly import Rows
 
 RADIUS = 3 * H
 
@@ -87,3 +90,39 @@ def test_a_kernel_that_is_negative_somewhere_is_refused_on_all_ranks():
             operator(1)
     edge.assign(3.0)
     assert (operator(1).dat.data_ro > 0).all()
+
+
+def values_of(function, mesh):
+    """G(x, x + z) at the vertices for one z, as the compiled code has it, and that z."""
+    rule = DiscRule("elhay-kautsky", 1, 1)
+    z = rule.points(RADIUS)
+    return Rows.plain(Patch(VertexSpace.of(mesh)), Custom(function, RADIUS)).sample(z)[0], z[0]
+
+
+@pytest.mark.parametrize("seed", [1])
+def test_random_kernels_are_firedrakes(seed):
+    mesh, constant = unit_mesh("irregular"), firedrake.Constant(0.7)
+    space = VertexSpace.of(mesh)
+    field = space.function(np.random.default_rng(seed).uniform(0.1, 2, space.size))
+
+    def function(x, y):
+        return 100 + expressions(seed, [x[0] + 0.01, y[0] + 0.02, y[1] + 0.03, constant, field], 1)[0]
+
+    values, z = values_of(function, mesh)
+    x = ufl.SpatialCoordinate(mesh)
+    expected = firedrake.Function(space.functions).interpolate(function(x, x + ufl.as_vector(z)))
+    assert values == pytest.approx(expected.dat.data_ro, rel=1e-12)
+
+
+def test_a_steep_ramp_and_a_test_on_districts():
+    mesh = firedrake.UnitSquareMesh(8, 8)
+    west = ufl.SpatialCoordinate(mesh)[0] < 0.5
+    district = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0))
+    district.interpolate(ufl.conditional(west, 3, 7))
+
+    def function(x, y):
+        growth = ufl.exp(1e4 * (2 - y[0]))
+        ramp = growth / (1 + growth)
+        return ufl.conditional(ufl.eq(district, 3), ramp, ufl.conditional(ufl.eq(district, 7), 2 * ramp, 9))
+
+    assert VertexSpace.of(mesh).total(values_of(function, mesh)[0]) == pytest.approx(1.5)

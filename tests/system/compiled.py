@@ -1,0 +1,33 @@
+"""Rates as the compiled loops have them. `rates(A, B, t)` gives a list of UFL."""
+
+import numpy as np
+
+import sirfem
+from sirfem.system.loops import Formulas
+from sirfem.system.system import System
+
+
+def rates_of(mesh, rates, *, slopes=False):
+    """A function of the time and (A, B), which gives a row for each rate."""
+    model = sirfem.Model(mesh, "A B")
+    for rate in rates(*model.compartments, model.time):
+        model.source("B", rate)
+    system = System.of(model)
+    ingredients = system.ingredients
+    A = ingredients.algebra.densities[0]
+    formulas = Formulas(
+        ingredients, [each.diff(A) if slopes else each for each in ingredients.rates.values()]
+    )
+
+    def values(t, densities):
+        ingredients.begin(t)
+        state = system.new_state()
+        state[:2] = np.reshape(densities, (2, -1))
+        return formulas(float(t), state)
+
+    return values
+
+
+def slopes_of(mesh, rates):
+    """The same for the rates' derivatives by A."""
+    return rates_of(mesh, rates, slopes=True)
