@@ -12,6 +12,7 @@ import click
 from sirfem.base.errors import InputError, PropertyViolation, SirfemWarning
 from sirfem.cli import ranks
 from sirfem.cli.commands import sirfem
+from sirfem.scenario.advice import in_toml
 
 __all__ = ["main"]
 
@@ -67,7 +68,7 @@ def _shorten_warnings() -> None:
 
     def shown(message: Warning | str, category: type[Warning], *details: Any, **options: Any) -> None:
         if issubclass(category, SirfemWarning):
-            click.echo(f"Warning: {message}", err=True)
+            click.echo(f"Warning: {in_toml(str(message))}", err=True)
         else:
             show(message, category, *details, **options)
 

@@ -88,7 +88,7 @@ def simulated_reports(
         raise InputError("Comparing needs two snapshots or more, and two dates or more in rising order.")
     so_far = tables.district_totals(history, districts)[:, :, history.names.index(history.known(NEW_CASES))]
     partition = partition_of(districts)
-    positions = partition.find_all(list(observed.columns), "the observed cases")
+    positions = partition.lookup.find_all(list(observed.columns), "the observed cases")
     starts = ((observed.index - clock.start) / pd.Timedelta(days=1)).to_numpy()
     period = np.median(np.diff(starts))
     # After a gap in the reports, a count still covers one period.

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from sirfem.base.errors import InputError
 from sirfem.scenario import values
+from sirfem.scenario.advice import in_toml
 from sirfem.scenario.document import Table
 from sirfem.scenario.names import Names
 from sirfem.scenario.schema import FORMAT, Recipe, Scenario
@@ -34,7 +35,7 @@ class Mistakes:
         try:
             yield
         except InputError as error:
-            self.add(key, str(error))
+            self.add(key, in_toml(str(error)))
 
     def raise_any(self) -> None:
         lines = [line.replace("\n", "\n      ") for line in dict.fromkeys(self._lines)]

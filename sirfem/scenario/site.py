@@ -86,6 +86,11 @@ class Site:
             return 0.0 if self.land is None else self.land.population()
         return Translator(self._scenario, self).density(self._scenario.population.density, "population")
 
+    @property
+    def readings(self) -> list[str]:
+        """A line for each table that has been read."""
+        return [] if self.land is None else list(self.land.readings)
+
     def options(self, section: Section, *but: str) -> dict[str, Any]:
         """A table's keys as the arguments of a Geography's method."""
         options = section.given(*but)

@@ -206,13 +206,18 @@ def _rates(value: Any, names: Names) -> Any:
 
 
 def _attribute(value: Any, names: Names) -> Any:
-    if not isinstance(value, str | int | float):
-        raise wrong("text or a number", value)
+    if not isinstance(value, str | int | float | date):
+        raise wrong("text, a number or a date", value)
     return value
 
 
+def _heading(value: Any, names: Names) -> str:
+    """A year or a code above a column needs no quotes."""
+    return str(value) if isinstance(value, int | date) and not isinstance(value, bool) else text(value, names)
+
+
 def _alias(value: Any, names: Names) -> str | None:
-    return None if value is False else text(value, names)
+    return None if value is False else _heading(value, names)
 
 
 Text = Annotated[str, by(text)]
@@ -232,6 +237,13 @@ Crs = Annotated[str | int, by(lambda value, names: (whole if isinstance(value, i
 Selection = Annotated[Any, by(table_of(one_or_more(_attribute), 'attributes, such as {name = "Pest"}'))]
 Aliases = Annotated[Any, by(table_of(_alias, 'a table of names, such as {Yamou = "Yomou"}'))]
 Decimal = Annotated[str, by(one_of("decimal mark", ".", ","))]
+Heading = Annotated[str, by(_heading)]
+Count = Annotated[Any, by(lambda value, names: value if value is False else _heading(value, names))]
+Combine = Annotated[
+    Any, by(lambda value, names: (flag if isinstance(value, bool) else one_or_more(_heading))(value, names))
+]
+NoData = Annotated[Any, by(one_or_more(_attribute))]
+"""Text stays text here: "1-4" is a cell, and no sum."""
 
 Rate = Annotated[Any, by(formula())]
 """A number or a Formula."""

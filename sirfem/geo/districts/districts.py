@@ -1,18 +1,19 @@
 """Named areas of a mesh, to count by."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import firedrake
 import numpy as np
-from scipy.sparse import csr_array
 
 from sirfem.base.errors import InputError, finite_number
-from sirfem.base.parallel import from_root
-from sirfem.base.space import Expression, VertexSpace
+from sirfem.base.space import Expression
 from sirfem.geo.districts.observed import Reports
-from sirfem.geo.districts.partition import Aliases, Partition
-from sirfem.geo.sources.tables import TableSource
+from sirfem.geo.districts.partition import Partition
+from sirfem.geo.sources.account import Accounting
+from sirfem.geo.sources.names import Aliases
+from sirfem.geo.sources.periods import Calendar
+from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,7 @@ class Districts:
     """Named areas of a mesh. :meth:`Geography.districts` makes them.
 
     A district's total is the integral of a field over it. Districts that tile the land add up to its total.
-    Names match whatever their case, accents, spaces and punctuation.
+    Names match whatever their case, accents, spaces and punctuation, and codes whatever their zeros.
     """
 
     names: tuple[str, ...]
@@ -32,10 +33,14 @@ class Districts:
     """A shapely geometry for each, in the mesh's coordinates."""
 
     def __init__(
-        self, space: VertexSpace, names: Sequence[str], outlines: Sequence[Any], shares: csr_array
+        self,
+        partition: Partition,
+        outlines: Sequence[Any],
+        read_reports: Callable[["Districts", Reports], "pd.DataFrame"],
+        readings: list[str],
     ) -> None:
-        self.names, self.outlines = tuple(names), tuple(outlines)
-        self._partition = Partition(space, names, shares)
+        self.names, self.outlines = partition.names, tuple(outlines)
+        self._partition, self._read_reports, self._readings = partition, read_reports, readings
 
     def __len__(self) -> int:
         return len(self.names)
@@ -53,7 +58,7 @@ class Districts:
     def indicator(self, *names: str) -> firedrake.Function:
         """A Function that is 1 in the named districts, 0 outside, and in between along their border."""
         chosen = np.zeros(len(self))
-        chosen[self._partition.find_all(list(names), "the call")] = 1
+        chosen[self._partition.lookup.find_all(list(names), "the call")] = 1
         return self._partition.space.function(np.minimum(self._partition.shares @ chosen, 1), "indicator")
 
     def field(self, values: Mapping[str, float], *, default: float = 0.0) -> firedrake.Function:
@@ -61,7 +66,7 @@ class Districts:
         default = finite_number("default", default)
         given, chosen = np.zeros((2, len(self)))
         pairs = list(values.items())
-        found = self._partition.find_all([name for name, _ in pairs], "the values")
+        found = self._partition.lookup.find_all([name for name, _ in pairs], "the values")
         given[found], chosen[found] = [finite_number(f"The value for {name!r}", x) for name, x in pairs], 1
         covered = self._partition.shares @ chosen
         rest = np.where(covered < 1 - 1e-12, 1 - covered, 0.0)
@@ -74,30 +79,49 @@ class Districts:
         table: TableSource,
         *,
         district: str | None = None,
-        date: str | None = None,
-        count: str | None = None,
+        date: str | Sequence[str] | None = None,
+        count: str | Literal[False] | None = None,
         aliases: Aliases = None,
         date_format: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
+        where: Selection = None,
+        combine: Combine = False,
+        nodata: NoData = None,
+        missing: float | None = None,
+        place: str | None = None,
+        coordinates: Sequence[str] | None = None,
+        crs: Any = None,
+        cumulative: bool = False,
+        period: str | None = None,
+        dated: str | None = None,
+        weeks: str | None = None,
     ) -> "pd.DataFrame":
-        """Reported counts, with a row for each date and a column for each district in the table.
+        """New cases, with a row for each period, dated by its first day, and a column for each district.
 
         The table has a row for each district and a column for each date, or the other way round, or a row
-        for each count. A blank cell gives NaN.
+        for each count, or a row for each case. A count that it does not give is NaN.
 
-        :param table: a CSV file or a DataFrame.
-        :param district: the heading above the names, if it is not a usual one; so too `date` and `count`.
-        :param aliases: for names that differ, as in ``{"Yamou": "Yomou"}``. Names that map to one district
-            are added up, and those that map to None are left out.
+        :param district: the heading above the districts, if it is not a usual one.
+        :param date: the same for the dates; or several headings, such as ``("year", "week")``.
         :param date_format: as for ``strptime``, where dates are ambiguous or unusual.
-        :param decimal: ``"."`` or ``","``, where the numbers do not show which it is.
+        :param missing: the number of new cases that a blank or absent count stands for.
+        :param place: the heading above towns, whose cases go to the districts that they lie in; so too
+            `coordinates` and `crs`.
+        :param cumulative: the counts are running totals. The first holds all earlier cases. A period in which
+            a total falls gets 0, with a warning, and ``attrs["falls"]`` lists each (date, district, size).
+        :param period: ``"day"``, ``"week"`` or ``"month"``, to add up by. By default, the table's own.
+        :param dated: whether a date is its period's ``"start"`` or ``"end"``. By default the start, unless
+            the heading says otherwise, as "week ending" does.
+        :param weeks: ``"iso"``, from Monday, or ``"mmwr"``, from Sunday; for numbered weeks and for `period`.
+
+        The other arguments are those of :meth:`Geography.population_from_table`.
         """
-
-        def identify(names: list[str], title: str) -> list[str | None]:
-            return [None if i < 0 else self.names[i] for i in self._partition.find_all(names, title, aliases)]
-
-        reports = Reports(table, district, date, count, date_format, decimal)
-        return from_root(self._partition.space.comm, lambda: reports.read(identify))
+        with Accounting(self._partition.space.comm, self._readings) as account:
+            file = TableFile(table, sheet, where, combine, nodata, decimal, account)
+            calendar = Calendar(date, date_format, dated, weeks, period, cumulative)
+            reports = Reports(file, calendar, district, count, aliases, missing, place, coordinates, crs)
+            return self._read_reports(self, reports)
 
 
 def partition_of(districts: Districts) -> Partition:

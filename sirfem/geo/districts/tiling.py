@@ -10,9 +10,12 @@ from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
+from sirfem.geo.districts.lookup import Lookup
 from sirfem.geo.globe import Geometries, polygons_in
 from sirfem.geo.land.land import Land
 from sirfem.geo.sources.shapes import Shapes
+from sirfem.geo.sources.stacks import layering, stacked
+from sirfem.geo.sources.tables import Table
 
 _NAME_HEADINGS = (
     *("name", "district", "district_name", "county", "shapeName", "name_en"),
@@ -35,26 +38,27 @@ _WIDEST_SLIVER = 5.0
 
 def districts_of_polygons(
     land: Land, sources: Sequence[Shapes], heading: str | None, dissolve: bool
-) -> tuple[list[str], csr_array, Geometries]:
+) -> tuple[Lookup, csr_array, Geometries]:
     """The districts' names, their shares of each vertex, and their outlines."""
-    names, polygons = _read(land, sources, heading, dissolve)
+    read = [source.read(land) for source in sources]
+    columns = [table.column(heading, _NAME_HEADINGS, "name") for _, table in read]
+    names, polygons = _on_land(land, read, columns, dissolve)
     shares = (_shares_of_tiles if _tile_the_land(land, polygons) else shares_of_land)(land, polygons)
     if unmeshed := [name for name, share in zip(names, shares.sum(axis=0), strict=True) if share == 0]:
         land.warnings.append(
             f"The mesh has no land in {', '.join(unmeshed[:20])}{', …' if len(unmeshed) > 20 else ''}, whose "
             "people are counted with the nearest district. A finer mesh would keep them apart."
         )
-    return names, shares, polygons
+    headings = [table.heading(i) for (_, table), i in zip(read, columns, strict=True)]
+    return Lookup(names, headings), shares, polygons
 
 
-def _read(
-    land: Land, sources: Sequence[Shapes], heading: str | None, dissolve: bool
+def _on_land(
+    land: Land, read: Sequence[tuple[Geometries, Table]], columns: Sequence[int], dissolve: bool
 ) -> tuple[list[str], Geometries]:
     """The names and outlines of those districts that are on the land, and not merely next to it."""
     names, outlines = [], []
-    for source in sources:
-        polygons, table = source.read(land)
-        column = table.column(heading, _NAME_HEADINGS, "name")
+    for (polygons, table), column in zip(read, columns, strict=True):
         names += [name or f"(feature {row + 1})" for row, name in enumerate(table.texts(column))]
         outlines += list(polygons)
     shapes = np.array(outlines, dtype=object)
@@ -64,6 +68,9 @@ def _read(
     on_land[cut] = overlap > 1e-4 * np.minimum(shapely.area(shapes[cut]), land.outline.area)
     if not on_land.any():
         raise InputError("None of the districts is on the land. Check the file, and the CRS of both.")
+    _name_layers(
+        land, [table for _, table in read], np.where(on_land, shapes, shapely.Polygon()), names, dissolve
+    )
     names, shapes = [name for name, kept in zip(names, on_land, strict=True) if kept], shapes[on_land]
     if not dissolve:
         return _numbered(names), shapes
@@ -71,6 +78,29 @@ def _read(
     for index, name in enumerate(names):
         parts.setdefault(name, []).append(index)
     return list(parts), np.array([shapely.union_all(shapes[each]) for each in parts.values()], dtype=object)
+
+
+def _name_layers(
+    land: Land, tables: list[Table], shapes: Geometries, names: list[str], dissolve: bool
+) -> None:
+    """Districts may overlap, as a town of interest does its county. Whole layers are seldom meant to."""
+    inner, outer = stacked(shapes)
+    apart = np.array([not dissolve or names[i] != names[j] for i, j in zip(inner, outer, strict=True)], bool)
+    inner, outer = inner[apart], outer[apart]
+    if not len(inner):
+        return
+    table, advice, in_layers = tables[0], "Leave out the file of one layer.", False
+    if len(tables) == 1:
+        telling, advice = layering(table, inner, outer)
+        if telling in [table.column(heading) for heading in table.file.where or ()]:
+            return  # the user chose these layers
+        in_layers = telling is not None and len(table.columns[telling].cells) < len(table)
+    if not in_layers and shapely.area(shapes[np.unique(inner)]).sum() < 0.05 * land.outline.area:
+        return
+    land.warnings.append(
+        f"Districts lie on top of each other, as {names[inner[0]]!r} and {names[outer[0]]!r} do, so their totals "
+        f"count people twice. {advice}"
+    )
 
 
 def _numbered(names: list[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake
@@ -13,13 +14,18 @@ from sirfem.base.internals import marked_cells
 from sirfem.base.space import Array, Mesh, VertexSpace
 from sirfem.geo.districts import tiling
 from sirfem.geo.districts.districts import Districts, partition_of
+from sirfem.geo.districts.lookup import Lookup
+from sirfem.geo.districts.observed import Reports
+from sirfem.geo.districts.partition import Partition
 from sirfem.geo.land.land import Land, Placer
 from sirfem.geo.people import fields
 from sirfem.geo.people.listings import Listing
 from sirfem.geo.people.places import Atlas
+from sirfem.geo.sources.account import Accounting
 from sirfem.geo.sources.rasters import Raster
 from sirfem.geo.sources.shapes import Shapes
-from sirfem.geo.sources.tables import TableSource
+from sirfem.geo.sources.stacks import values_by_polygon
+from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource
 
 
 class Partitioned:
@@ -29,6 +35,11 @@ class Partitioned:
     crs: Any
     outline: Any
     region_names: dict[str, int]
+
+    @cached_property
+    def readings(self) -> list[str]:
+        """A line for each table that was read for this land: its columns, rows kept and dropped, period and total."""
+        return []
 
     def districts(
         self,
@@ -57,16 +68,19 @@ class Partitioned:
                 raise InputError("This mesh has no cell markers. Give the districts' polygons.")
             known = {marker: label for label, marker in self.region_names.items()}
             names = [known.get(marker, f"region {marker}") for marker in masks]
-            found = placer.run(lambda land: (names, *tiling.shares_of_cells(land, list(masks.values()))))
+            found = placer.run(
+                lambda land: (Lookup(names), *tiling.shares_of_cells(land, list(masks.values())))
+            )
         else:
             several = isinstance(source, list | tuple) and all(
                 isinstance(s, str | os.PathLike) for s in source
             )
             sources = [Shapes(each, crs, where, layer) for each in (source if several else [source])]
             found = placer.run(lambda land: tiling.districts_of_polygons(land, sources, name, dissolve))
-        labels, shares, outlines = found or (None, None, None)
-        labels, outlines = placer.space.comm.bcast((labels, outlines))
-        return Districts(placer.space, labels, outlines, placer.gathering.scatter_rows(shares))
+        lookup, shares, outlines = found or (None, None, None)
+        lookup, outlines = placer.space.comm.bcast((lookup, outlines))
+        partition = Partition(placer.space, lookup, placer.gathering.scatter_rows(shares))
+        return Districts(partition, outlines, self._reported, self.readings)
 
     def indicator(
         self,
@@ -130,24 +144,30 @@ class Partitioned:
         where: Mapping[str, Any] | None = None,
         layer: str | None = None,
         missing: float | None = None,
+        combine: Combine = False,
+        nodata: NoData = None,
+        decimal: str | None = None,
     ) -> firedrake.Function:
         """The mean round each vertex of an attribute of polygons, or of a pair: eastward and northward.
 
-        `missing` is as in :meth:`field_from_raster`, and the rest as in :meth:`districts`.
+        `missing` is as in :meth:`field_from_raster`, and the rest as in :meth:`population_from_polygons`,
+        but what `combine` names is averaged.
         """
 
         def read(land: Land) -> tuple[list[Array], str]:
-            polygons, table = Shapes(source, crs, where, layer).read(land)
-            hats = land.overlay.hats_over(polygons)
+            polygons, table = Shapes(source, crs, where, layer, combine, nodata, decimal, account).read(land)
             columns = [table.numbers(table.column(each, option="value")) for each in _parts(value)]
+            polygons, columns = values_by_polygon(polygons, table, columns)
+            hats = land.overlay.hats_over(polygons)
             return [fields.mean_of_pieces(hats, column) for column in columns], table.title
 
-        return self._field(read, missing)
+        with self._accounted() as account:
+            return self._field(read, missing)
 
     def field_from_table(
         self,
         table: TableSource,
-        value: str | Sequence[str],
+        value: str | Sequence[str] | None = None,
         *,
         place: str | None = None,
         coordinates: Sequence[str] | None = None,
@@ -156,27 +176,43 @@ class Partitioned:
         crs: Any = None,
         missing: float | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
+        where: Selection = None,
+        combine: Combine = False,
+        nodata: NoData = None,
     ) -> firedrake.Function:
         """A column of values at places, interpolated between them; or of values by district.
 
-        `value` is a heading, or a pair: eastward and northward. `missing` is as in :meth:`field_from_raster`,
-        and the rest as in :meth:`population_from_table`.
+        `value` is a heading, or a pair: eastward and northward. A table with a column for each district needs
+        none. `missing` is as in :meth:`field_from_raster`, and the rest as in :meth:`population_from_table`, but
+        what `combine` names is averaged.
         """
-        listing = Listing(table, place, coordinates, crs, aliases, decimal)
         if districts is not None:
-            self._space_of(districts)
+            self._partition_of(districts)
 
         def read(land: Land) -> tuple[list[Array], str]:
-            rows = listing.table(*_parts(value))
-            columns = np.array([rows.numbers(rows.column(each, option="value")) for each in _parts(value)])
+            file = TableFile(table, sheet, where, combine, nodata, decimal, account)
+            listing = Listing(file, place, coordinates, crs, aliases)
             if districts is None:
-                points = listing.points(land, rows, np.isfinite(columns).any(axis=0))
-                return [fields.between_stations(land, points, column) for column in columns], rows.title
-            found = listing.districts_of(districts, rows)
-            hats = land.overlay.hats_over(np.array(districts.outlines, dtype=object))[found[found >= 0]]
-            return [fields.mean_of_pieces(hats, column[found >= 0]) for column in columns], rows.title
+                points, columns = listing.values_at_points(land, _parts(value))
+                return [fields.between_stations(land, points, column) for column in columns], account.title
+            found, columns = listing.values_by_district(partition_of(districts).lookup, _parts(value))
+            hats = land.overlay.hats_over(np.array(districts.outlines, dtype=object))[found]
+            return [fields.mean_of_pieces(hats, column) for column in columns], account.title
 
-        return self._field(read, missing)
+        with self._accounted() as account:
+            return self._field(read, missing)
+
+    def _reported(self, districts: Districts, reports: Reports) -> Any:
+        listing = Listing(reports.file, reports.place, reports.coordinates, reports.crs, reports.aliases)
+        lookup, placer = partition_of(districts).lookup, Placer(self)
+        frame = placer.run(
+            lambda land: reports.read(lookup, partial(listing.in_districts, land, districts.outlines))
+        )
+        return placer.space.comm.bcast(frame)
+
+    def _accounted(self) -> Accounting:
+        return Accounting(VertexSpace.of(self.mesh).comm, self.readings)
 
     def _field(
         self, read: Callable[[Land], tuple[list[Array], str]], missing: float | None
@@ -198,10 +234,10 @@ class Partitioned:
         vector.dat.data_wo[:] = np.column_stack(owned)
         return vector
 
-    def _space_of(self, districts: Districts) -> VertexSpace:
+    def _partition_of(self, districts: Districts) -> Partition:
         if partition_of(districts).space.mesh is not self.mesh:
             raise InputError("districts must come from this geography's districts().")
-        return partition_of(districts).space
+        return partition_of(districts)
 
 
 def _parts(choice: Any) -> list[Any]:

@@ -1,125 +1,255 @@
 """Tables with a number for each place, where a place is a name, a pair of coordinates or a district."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import shapely
 
-from sirfem.base.errors import InputError, finite_number
+from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.geo.districts.districts import Districts, partition_of
-from sirfem.geo.districts.observed import DISTRICT_HEADINGS
-from sirfem.geo.districts.partition import Aliases
+from sirfem.geo.districts import entries
+from sirfem.geo.districts.entries import CASE_HEADINGS, DISTRICT_HEADINGS, X_HEADINGS, Y_HEADINGS, Located
+from sirfem.geo.districts.lookup import Lookup
 from sirfem.geo.globe import LONLAT, as_crs, could_be_degrees
 from sirfem.geo.land.land import Land
-from sirfem.geo.people.places import Atlas
-from sirfem.geo.sources.names import NameIndex
-from sirfem.geo.sources.tables import Table, TableSource, read_table
+from sirfem.geo.people.places import SHORE, Atlas
+from sirfem.geo.sources.account import options
+from sirfem.geo.sources.columns import Mask, first_rows, grouped, sums_by
+from sirfem.geo.sources.names import Aliases, aliased, folded, shown
+from sirfem.geo.sources.repeats import Kind, combined, means
+from sirfem.geo.sources.tables import Table, TableFile, checked_missing
 
 PEOPLE_HEADINGS = ("population", "pop", "people", "inhabitants", "count")
-_PLACE_HEADINGS = ("place", "name", "town", "city", "village", "settlement", "location")
-_X_HEADINGS = ("lon", "longitude", "long", "lng", "x", "easting")
-_Y_HEADINGS = ("lat", "latitude", "y", "northing")
-
-
-def checked_missing(missing: float | None) -> float | None:
-    """The count that a blank stands for."""
-    if missing is not None and finite_number("missing", missing) < 0:
-        raise InputError(f"missing must be at least 0, not {missing:g}.")
-    return missing
+_PLACE_HEADINGS = ("place", "name", *entries.TOWN_HEADINGS, "location")
+_MOST_SEEDS = 2000
+"""First cases at more points than this are gathered by their nearest vertex."""
 
 
 @dataclass(frozen=True)
 class Listing:
-    """A table, and what the user says about its columns."""
+    """A table, and what the user says about its places."""
 
-    source: TableSource
+    file: TableFile
     place: str | None = None
     coordinates: Sequence[str] | None = None
     crs: Any = None
     aliases: Aliases = None
-    decimal: str | None = None
-
-    def table(self, *headings: str | None) -> Table:
-        """The table, whose header has one of these headings or of those of places."""
-        pair = self.coordinates
-        if pair is not None and (isinstance(pair, str) or len(pair) != 2):
-            raise InputError(f"coordinates must be two headings, such as ('lon', 'lat'), not {pair!r}.")
-        usual = (*_PLACE_HEADINGS, *DISTRICT_HEADINGS, *_X_HEADINGS)
-        return read_table(self.source, (*headings, self.place, *(pair or ()), *usual), decimal=self.decimal)
 
     def counts_at_points(
-        self, land: Land, count: str | None, usual: Sequence[str], missing: float | None, *, on_land: bool
-    ) -> tuple[Array, Array, str]:
-        """The points, their counts and the table's title. With `on_land`, a count off the land is refused."""
-        table = self.table(count, *usual)
-        counts = table.counts(table.column(count, usual, "count"), checked_missing(missing))
-        points = self.points(land, table, counts > 0, on_land=on_land)
-        kept = ~np.isnan(points[:, 0])
-        return points[kept], counts[kept], table.title
+        self, land: Land, count: Any, kind: Kind, missing: float | None
+    ) -> tuple[Array, Array]:
+        """The points and their counts. First cases must be on the land."""
+        usual = _usual(kind)
+        table = self._with_places(self._table(count, *usual))
+        column = entries.count_column(table, count, usual, line_list=kind == "cases")
+        values = np.ones(len(table)) if column is None else table.counts(column, checked_missing(missing))
+        table, values = table.keep(values > 0, "with a count of 0"), values[values > 0]
+        located = self._points(land, table, line_list=column is None, on_land=kind == "cases")
+        counts = self._sums(located, None if column is None else values[:, None], kind)
+        if kind == "people" or len(counts) <= _MOST_SEEDS:
+            return located.targets, counts
+        near = grouped(land.overlay.vertices.query(located.targets)[1])
+        sums = sums_by(near, counts)
+        return np.column_stack([np.bincount(near, counts * x) / sums for x in located.targets.T]), sums
 
-    def counts_by_district(
-        self, districts: Districts, count: str | None, usual: Sequence[str], missing: float | None
-    ) -> Array:
-        """The sum of the rows of each district; NaN for one that has no row."""
-        table = self.table(count, *usual)
-        counts = table.counts(table.column(count, usual, "count"), checked_missing(missing))
-        found = self.districts_of(districts, table)
-        rows, sums = (np.bincount(found + 1, each, len(districts) + 1)[1:] for each in (None, counts))
-        return np.where(rows > 0, sums, np.nan)
-
-    def districts_of(self, districts: Districts, table: Table) -> Any:
-        """The position of each row's district, or -1 for a row that is left out."""
-        names = table.names(table.column(self.place, DISTRICT_HEADINGS, "place"))
-        return np.array(partition_of(districts).find_all(names, table.title, self.aliases), dtype=int)
-
-    def points(self, land: Land, table: Table, wanted: Any, *, on_land: bool = False) -> Array:
-        """Each wanted row's point, by its coordinates or else by its name. NaN for the other rows."""
-        atlas, points = Atlas(land), np.full((len(table.rows), 2), np.nan)
-        crs = LONLAT if self.crs is None else as_crs(self.crs)
-        given = self._coordinates(table, land.crs is not None and crs.is_geographic)
-        located = wanted & ~np.isnan(given).any(axis=1)
-        points[located] = land.projection(crs)(given[located])
-        for row in np.flatnonzero(located)[~atlas.on_land(points[located])].tolist() if on_land else ():
-            raise InputError(f"{table.at(row)}: {atlas.why_not_on_land(given[row], crs)}")
-        unlocated: list[int] = np.flatnonzero(wanted & ~located).tolist()
-        if unlocated and located.any() and self.place is None and table.find(_PLACE_HEADINGS) is None:
-            raise InputError(f"{table.at(unlocated[0])} has no coordinates. Fill them in, or remove the row.")
-        if unlocated:
-            names = table.texts(
-                table.column(self.place, _PLACE_HEADINGS, "coordinates=, districts= or place")
-            )
-            points[unlocated] = self._named(atlas, [(names[row], table.at(row)) for row in unlocated])
-        return points
-
-    def _coordinates(self, table: Table, degrees: bool) -> Array:
-        if self.coordinates is not None:
-            columns = [table.column(heading) for heading in self.coordinates]
+    def counts_by_district(self, lookup: Lookup, count: Any, kind: Kind, missing: float | None) -> Array:
+        """The count of each district; NaN for one that the table does not have."""
+        usual = _usual(kind)
+        table = self._table(count, *usual, *lookup.headings)
+        if count is None and self._is_wide(table, lookup, usual):
+            located = entries.by_columns(table, lookup, self.aliases)
+            columns = located.columns
         else:
-            columns = [i for i in map(table.find, (_X_HEADINGS, _Y_HEADINGS)) if i is not None]
-            if len(columns) < 2 or self.place is not None:
-                return np.full((len(table.rows), 2), np.nan)
-        given = np.column_stack([table.numbers(column, degrees=degrees) for column in columns])
-        if degrees and not could_be_degrees(np.nan_to_num(given)):
+            names = self._district_column(table, lookup)
+            column = entries.count_column(table, count, usual, line_list=kind == "cases")
+            located = entries.by_rows(table, names, lookup, self.aliases, line_list=column is None)
+            columns = None if column is None else [column]
+        block = None if columns is None else located.table.checked_counts(columns, checked_missing(missing))
+        sums, size = self._sums(located, block, kind), len(lookup.names)
+        return np.where(
+            np.bincount(located.targets, None, size) > 0, np.bincount(located.targets, sums, size), np.nan
+        )
+
+    def values_at_points(self, land: Land, headings: Sequence[Any]) -> tuple[Array, list[Array]]:
+        """The points, and for each heading the values there."""
+        table = self._with_places(self._table(*headings))
+        block = np.column_stack([table.numbers(table.column(each, option="value")) for each in headings])
+        known = np.isfinite(block).sum(axis=1) > 0
+        located = self._points(land, table.keep(known, "with no value"), line_list=False, on_land=False)
+        return located.targets, _means(located, [each[:, None] for each in block[known].T])
+
+    def values_by_district(self, lookup: Lookup, headings: Sequence[Any]) -> tuple[np.ndarray, list[Array]]:
+        """Some districts, and for each heading their values. With the heading None, the table is wide."""
+        table = self._table(*headings, *lookup.headings)
+        if list(headings) == [None] and self._is_wide(table, lookup, ()):
+            located = entries.by_columns(table, lookup, self.aliases)
+            return located.targets, _means(located, [table.block(located.columns or [])])
+        located = entries.by_rows(table, self._district_column(table, lookup), lookup, self.aliases)
+        columns = [table.column(each, option="value") for each in headings]
+        return located.targets, _means(located, [located.table.block([i]) for i in columns])
+
+    def in_districts(self, land: Land, outlines: Sequence[Any], table: Table, line_list: bool) -> Located:
+        """Each row's district, by its coordinates or its town."""
+        located = self._points(land, self._with_places(table), line_list=line_list, on_land=True)
+        x, y = located.targets.T
+        found, from_west = np.full(len(x), -1), np.argsort(x)
+        eastings = x[from_west]
+        # Of districts that lie in each other, the smallest comes last and so has the point.
+        for i in np.argsort(-shapely.area(outlines), kind="stable").tolist():
+            west, south, east, north = outlines[i].bounds
+            near = from_west[eastings.searchsorted(west) : eastings.searchsorted(east)]
+            near = near[(y[near] >= south) & (y[near] <= north)]
+            shapely.prepare(outlines[i])
+            found[near[shapely.intersects_xy(outlines[i], x[near], y[near])]] = i
+        strays, reach = np.flatnonzero(found < 0), SHORE if land.crs is not None else 1e-9
+        which, nearest = shapely.STRtree(outlines).query_nearest(
+            shapely.points(x[strays], y[strays]), max_distance=reach, all_matches=False
+        )
+        found[strays[which]] = nearest
+        if (outside := (found < 0)[located.series]).any():
+            row = int(outside.argmax())
+            raise InputError(
+                f"{located.table.at(row)}: {located.label(located.series[row])} is in none of the districts. "
+                f"Remove the row, or add its district.{self._way_to_leave_out(located.table, outside)}"
+            )
+        return replace(located, targets=found)
+
+    def _table(self, *headings: Any) -> Table:
+        usual = (*_PLACE_HEADINGS, *DISTRICT_HEADINGS, *X_HEADINGS, *Y_HEADINGS, "date", "year")
+        return self.file.read((*headings, self.place, *self._pair(), *usual))
+
+    def _pair(self) -> Sequence[str]:
+        pair = self.coordinates
+        if pair is not None and (isinstance(pair, str) or not np.iterable(pair) or len(pair) != 2):
+            raise InputError(f"coordinates must be two headings, such as ('lon', 'lat'), not {pair!r}.")
+        return () if pair is None else pair
+
+    def _is_wide(self, table: Table, lookup: Lookup, usual: Sequence[str]) -> bool:
+        return self.place is None and entries.has_district_columns(table, lookup, self.aliases, usual)
+
+    def _district_column(self, table: Table, lookup: Lookup) -> int:
+        found = entries.district_column(table, lookup, self.aliases) if self.place is None else None
+        found = table.column(self.place, (), "place") if found is None else found
+        table.account.taken.add(found)
+        return found
+
+    def _columns(self, table: Table) -> tuple[int | None, list[int]]:
+        """Take the column of names and the two of coordinates, as far as there are any."""
+        names = table.find(_PLACE_HEADINGS) if self.place is None else table.column(self.place)
+        pair = [table.column(heading) for heading in self._pair()]
+        if not pair and self.place is None:
+            pair = [i for i in map(table.find, (X_HEADINGS, Y_HEADINGS)) if i is not None]
+        if len(pair) < 2 and names is None:
+            table.column(None, (), "coordinates=, districts= or place")
+        pair = pair if len(pair) == 2 else []
+        table.account.taken.update(pair if names is None else [names, *pair])
+        return names, pair
+
+    def _with_places(self, table: Table) -> Table:
+        """Without the rows that an alias leaves out, nor those of sums."""
+        names, pair = self._columns(table)
+        if names is None:
+            return table
+        placed = table.columns[pair[0]].filled if pair else np.zeros(len(table), bool)
+        return entries.wanted_rows(table, names, self.aliases, placed)
+
+    def _points(self, land: Land, table: Table, *, line_list: bool, on_land: bool) -> Located:
+        """Each row's point, by its coordinates or else by its name. Only a line list loses rows here."""
+        atlas, (names, pair) = Atlas(land), self._columns(table)
+        crs = LONLAT if self.crs is None else as_crs(self.crs)
+        given = self._coordinates(table, pair, land.crs is not None and crs.is_geographic)
+        placed = np.isnan(given).sum(axis=1) == 0
+        known = placed if names is None else placed | table.columns[names].filled
+        if line_list:
+            table, given, placed = entries.without_blanks(table, known, "place"), given[known], placed[known]
+        elif not known.all():
+            raise InputError(
+                f"{table.at(int(known.argmin()))} has no {'coordinates' if pair else 'place'}. Fill that in, or "
+                f"remove the row.{table.way_to_leave_out(~known)}"
+            )
+        texts = [""] if names is None else table.columns[names].texts
+        codes = np.zeros(len(table), int) if names is None else table.columns[names].codes
+        spellings: dict[str, int] = {}
+        alike = np.array([spellings.setdefault(folded(shown(text)), len(spellings)) for text in texts], int)[
+            codes
+        ]
+        points = np.full(given.shape, np.nan)
+        points[placed] = land.projection(crs)(given[placed])
+        if (
+            on_land
+            and (off := placed & ~atlas.on_land(np.nan_to_num(points, nan=np.inf, posinf=np.inf))).any()
+        ):
+            row = int(off.argmax())
+            raise InputError(
+                f"{table.at(row)}: {atlas.why_not_on_land(given[row], crs)}{self._way_to_leave_out(table, off)}"
+            )
+        if not placed.all():
+            points[~placed] = self._named(atlas, table, texts, codes, ~placed)[codes[~placed]]
+        series = grouped(alike, *points.T)
+        first = first_rows(series)
+
+        def label(i: int) -> str:
+            name = texts[codes[first[i]]]
+            return repr(shown(name)) if name else "({:g}, {:g})".format(*given[first[i]])
+
+        return Located(table, series, points[first], label)
+
+    def _coordinates(self, table: Table, pair: list[int], degrees: bool) -> Array:
+        if not pair:
+            return np.full((len(table), 2), np.nan)
+        given = np.column_stack([table.numbers(column, degrees=degrees) for column in pair])
+        if degrees and len(given) and not could_be_degrees(np.nan_to_num(given)):
             raise InputError(
                 f"The coordinates in {table.title} cannot be longitude and latitude. Check their order, or "
                 "say which projection they are in, as in crs='EPSG:32617'."
             )
         return given
 
-    def _named(self, atlas: Atlas, rows: list[tuple[str, str]]) -> Array:
-        targets = list((self.aliases or {}).values())
-        aliases = NameIndex((name, i) for i, name in enumerate(self.aliases or {}))
-        points, problems = np.full((len(rows), 2), np.nan), []
-        for i, (name, where) in enumerate(rows):
-            target = next((targets[each] for each in aliases.find(name)), name)
+    def _named(self, atlas: Atlas, table: Table, texts: list[str], codes: np.ndarray, rows: Mask) -> Array:
+        """The point of each name that these rows have."""
+        points, problems, targets = np.full((len(texts), 2), np.nan), [], aliased(texts, self.aliases)
+        for code in dict.fromkeys(codes[rows].tolist()):
             try:
-                points[i] = np.nan if target is None else atlas.point(target)
+                points[code] = atlas.point(str(targets[code]))
             except InputError as error:
-                problems.append(f"{where}: {error}")
+                problems.append(f"{table.at(int(np.argmax(rows & (codes == code))))}: {error}")
             if len(problems) == 10:
                 break
         if problems:
-            raise InputError("\n".join(problems))
+            advice = self._way_to_leave_out(table, rows & np.isnan(points[codes, 0])) * (len(problems) < 10)
+            raise InputError("\n".join([*problems, advice.strip()]).strip())
         return points
+
+    def _way_to_leave_out(self, table: Table, bad: Mask) -> str:
+        names, advice = self._columns(table)[0], table.way_to_leave_out(bad)
+        if names is None:
+            return advice
+        column = table.columns[names]
+        codes = np.unique(column.codes[bad])
+        if len(codes) > 30 or np.isin(column.codes[~bad], codes).any():
+            return advice
+        aliases = {**(self.aliases or {}), **{shown(column.texts[code]): None for code in codes}}
+        return f" To leave such rows out, pass {options(aliases=aliases)}.{advice}"
+
+    def _sums(self, located: Located, block: Array | None, kind: Kind) -> Array:
+        """The count of each series. With no block, each row counts 1."""
+        series, values = located.series, np.ones(len(located.table))
+        if block is not None:
+            (rows, every), values = located.spread(block.shape[1]), block.ravel()
+            kept = combined(located.table, rows, every, values, kind, lambda i: located.label(every[i]))
+            series, values = every[kept], values[kept]
+        located.table.account.facts.append(f"total {values.sum():,.10g}")
+        return sums_by(series, values, len(located.targets))
+
+
+def _usual(kind: Kind) -> Sequence[str]:
+    return CASE_HEADINGS if kind == "cases" else PEOPLE_HEADINGS
+
+
+def _means(located: Located, blocks: list[Array]) -> list[Array]:
+    rows, series = located.spread(blocks[0].shape[1])
+    return means(
+        located.table, rows, series, [each.ravel() for each in blocks], lambda i: located.label(series[i])
+    )

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import firedrake
 import numpy as np
@@ -11,19 +11,19 @@ import numpy as np
 from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
 from sirfem.base.parallel import from_root, warn
 from sirfem.base.space import Array, Expression, VertexSpace
-from sirfem.geo.districts.districts import Districts, partition_of
-from sirfem.geo.districts.observed import CASE_HEADINGS
-from sirfem.geo.districts.partition import Aliases
+from sirfem.geo.districts.districts import Districts
 from sirfem.geo.land.land import Land, Placer
 from sirfem.geo.people import census
 from sirfem.geo.people.areas import Partitioned
 from sirfem.geo.people.estimate import estimated_load
-from sirfem.geo.people.listings import PEOPLE_HEADINGS, Listing, checked_missing
+from sirfem.geo.people.listings import PEOPLE_HEADINGS, Listing
 from sirfem.geo.people.places import Atlas, Where
 from sirfem.geo.people.seeding import load_of_cases
+from sirfem.geo.sources.names import Aliases
 from sirfem.geo.sources.rasters import Raster
 from sirfem.geo.sources.shapes import Shapes
-from sirfem.geo.sources.tables import TableSource
+from sirfem.geo.sources.stacks import counts_by_polygon
+from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource, checked_missing
 
 
 class Inhabited(Partitioned):
@@ -86,25 +86,31 @@ class Inhabited(Partitioned):
         where: Mapping[str, Any] | None = None,
         layer: str | None = None,
         missing: float | None = None,
+        combine: Combine = False,
+        nodata: NoData = None,
+        decimal: str | None = None,
     ) -> firedrake.Function:
         """People counted by polygon, spread evenly over each. One that the outline cuts is shared by area.
 
         :param source: what :func:`from_boundary` reads; `crs`, `where` and `layer` are as they are there.
         :param count: the attribute with the number of people, if it is not called "population" or the like.
-        :param missing: what a blank count stands for. Without it, a blank is refused.
+        :param combine: attributes in which polygons that lie on top of each other may differ and be added up.
+
+        `missing`, `nodata` and `decimal` are as in :meth:`population_from_table`.
         """
 
         def load(land: Land) -> Array:
-            polygons, table = Shapes(source, crs, where, layer).read(land)
+            polygons, table = Shapes(source, crs, where, layer, combine, nodata, decimal, account).read(land)
             counts = table.counts(table.column(count, PEOPLE_HEADINGS, "count"), checked_missing(missing))
-            return census.load_of_polygons(land, polygons, counts, table.title)
+            return census.load_of_polygons(land, *counts_by_polygon(polygons, table, counts), table.title)
 
-        return self._people(load)
+        with self._accounted() as account:
+            return self._people(load)
 
     def population_from_table(
         self,
         table: TableSource,
-        count: str | None = None,
+        count: str | Literal[False] | None = None,
         *,
         place: str | None = None,
         coordinates: Sequence[str] | None = None,
@@ -113,34 +119,48 @@ class Inhabited(Partitioned):
         crs: Any = None,
         missing: float | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
+        where: Selection = None,
+        combine: Combine = False,
+        nodata: NoData = None,
     ) -> firedrake.Function:
         """People counted by place, each spread like a town of its size; or by district, spread evenly.
 
-        :param table: a CSV file, a DataFrame or a dict of columns. Usual headings need not be named.
-        :param count: the heading above the numbers.
+        :param table: a CSV file, a workbook, a Parquet file, a DataFrame or a dict of columns. Usual
+            headings need not be named. :attr:`readings` tells afterwards what was taken.
+        :param count: the heading above the numbers; or False if each row is one person.
         :param place: the heading above the names of places, or of districts.
         :param coordinates: the headings above longitude and latitude, or above x and y in `crs`.
         :param districts: the districts that the names are of. Without it they are GeoNames' places.
         :param aliases: from names in the table to known names, or to None for rows to leave out.
         :param missing: what a blank count stands for. Without it, a blank is refused.
         :param decimal: ``"."`` or ``","``, where the numbers do not show which it is.
+        :param sheet: the name of a workbook's sheet, if it has several.
+        :param where: the rows to keep, as in ``{"year": 2025, "state": ["Ohio", "Iowa"]}``.
+        :param combine: headings in which the rows of one place may differ and be added up, such as
+            ``"age"``; or True for any. A "Total" among them takes the place of its parts.
+        :param nodata: a cell that stands for a missing value, such as ``"<5"`` or -999; or a list of them.
         """
-        listing = Listing(table, place, coordinates, crs, aliases, decimal)
-        if districts is None:
-            return self._people(
-                lambda land: census.load_of_places(
-                    land, *listing.counts_at_points(land, count, PEOPLE_HEADINGS, missing, on_land=False)
-                )
+
+        def load(land: Land) -> Array:
+            points, counts = listing.counts_at_points(land, count, "people", missing)
+            return census.load_of_places(land, points, counts, account.title)
+
+        with self._accounted() as account:
+            file = TableFile(table, sheet, where, combine, nodata, decimal, account)
+            listing = Listing(file, place, coordinates, crs, aliases)
+            if districts is None:
+                return self._people(load)
+            partition = self._partition_of(districts)
+            space = partition.space
+            counts = from_root(
+                space.comm, lambda: listing.counts_by_district(partition.lookup, count, "people", missing)
             )
-        space = self._space_of(districts)
-        counts = from_root(
-            space.comm, lambda: listing.counts_by_district(districts, count, PEOPLE_HEADINGS, missing)
-        )
         if missing is None and np.isnan(counts).any():
             absent = [name for name, each in zip(districts.names, counts, strict=True) if np.isnan(each)]
             warn(space.comm, f"The table has no row for {', '.join(absent[:20])}, so nobody lives there.")
         counts = np.nan_to_num(counts, nan=missing or 0.0)
-        return self._settle(partition_of(districts).spread(counts, np.ones(space.size)))
+        return self._settle(partition.spread(counts, np.ones(space.size)))
 
     def outbreak(
         self, where: Where, count: float, *, population: Expression = None, radius: float | None = None
@@ -161,7 +181,7 @@ class Inhabited(Partitioned):
     def outbreak_from_table(
         self,
         table: TableSource,
-        count: str | None = None,
+        count: str | Literal[False] | None = None,
         *,
         place: str | None = None,
         coordinates: Sequence[str] | None = None,
@@ -172,33 +192,37 @@ class Inhabited(Partitioned):
         decimal: str | None = None,
         population: Expression = None,
         radius: float | None = None,
+        sheet: str | None = None,
+        where: Selection = None,
+        combine: Combine = False,
+        nodata: NoData = None,
     ) -> firedrake.Function:
         """First cases at several places, or in districts, where they are spread like the people.
 
-        The arguments are those of :meth:`population_from_table` and :meth:`outbreak`.
+        A table with no column of counts is a line list, with a row for each case. `population` and `radius`
+        are as in :meth:`outbreak`, and the rest as in :meth:`population_from_table`.
         """
-        listing = Listing(table, place, coordinates, crs, aliases, decimal)
-        if districts is None:
-            return self._cases(
-                lambda land: listing.counts_at_points(land, count, CASE_HEADINGS, missing, on_land=True)[:2],
-                population,
-                radius,
+        with self._accounted() as account:
+            file = TableFile(table, sheet, where, combine, nodata, decimal, account)
+            listing = Listing(file, place, coordinates, crs, aliases)
+            if districts is None:
+                return self._cases(
+                    lambda land: listing.counts_at_points(land, count, "cases", missing), population, radius
+                )
+            partition = self._partition_of(districts)
+            space = partition.space
+            counts = from_root(
+                space.comm, lambda: listing.counts_by_district(partition.lookup, count, "cases", missing)
             )
-        space = self._space_of(districts)
-        counts = from_root(
-            space.comm, lambda: listing.counts_by_district(districts, count, CASE_HEADINGS, missing)
-        )
         counts, people = np.nan_to_num(counts), self._hosts(population)
         if people is None:
-            return space.function(partition_of(districts).spread(counts, np.ones(space.size)), "cases")
-        for name, cases, residents in zip(
-            districts.names, counts, partition_of(districts).integrate(people), strict=True
-        ):
+            return space.function(partition.spread(counts, np.ones(space.size)), "cases")
+        for name, cases, residents in zip(districts.names, counts, partition.integrate(people), strict=True):
             if cases > residents:
                 raise InputError(
                     f"{cases:,.10g} cases are more than the {residents:,.10g} people in {name!r}."
                 )
-        return space.function(partition_of(districts).spread(counts, people), "cases")
+        return space.function(partition.spread(counts, people), "cases")
 
     @cached_property
     def _estimate(self) -> Array:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,25 @@ from sirfem.base.errors import InputError
 from sirfem.geo.features import read_features
 from sirfem.geo.globe import Geometries
 from sirfem.geo.land.land import Land
-from sirfem.geo.sources.tables import Table, from_columns
+from sirfem.geo.sources.account import Account, options
+from sirfem.geo.sources.table_files import grid_of_frame
+from sirfem.geo.sources.tables import Combine, NoData, Table, TableFile
 
 _ANY_PLANE = "EPSG:3857"
 
 
 @dataclass(frozen=True)
 class Shapes:
-    """What `geo.from_boundary` takes to read polygons."""
+    """What `geo.from_boundary` takes to read polygons, and how their attributes are read as a table."""
 
     source: Any
     crs: Any = None
     where: Mapping[str, Any] | None = None
     layer: str | None = None
+    combine: Combine = False
+    nodata: NoData = None
+    decimal: str | None = None
+    account: Account = field(default_factory=Account)
 
     def read(self, land: Land) -> tuple[Geometries, Table]:
         """The polygons, and a table with a row for each. On a mesh that is on no map, they are not moved."""
@@ -37,5 +43,7 @@ class Shapes:
         if not (shapely.area(features.geometries) > 0).any():
             raise InputError(f"There are no polygons in {title}. Points belong in a table of places.")
         numbers = {"feature": np.arange(1, len(features.geometries) + 1)}
-        table = from_columns(features.attributes or numbers, title, row="Feature")
+        file = TableFile(self.source, None, self.where, self.combine, self.nodata, self.decimal, self.account)
+        table = file.table_of(grid_of_frame(features.attributes or numbers, title), row="Feature")
+        self.account.facts += [f"only the features {options(where=self.where)}"] if self.where else []
         return (features.geometries if land.crs is None else features.to(land.crs)), table

@@ -1,59 +1,113 @@
-"""Tables as people save them: any encoding and separator, a title on top, blank rows and blank cells."""
+"""The one reader of users' tables. Serial: call it on rank 0, within `account.Accounting`.
 
-import codecs
-import csv
-import io
+`TableFile.read` gives a `Table` of the rows that the user wants. Its caller then finds its columns by
+`Table.column`, reads them by `Table.numbers` or `periods.Calendar`, and passes rows that share a place through
+`repeats.combined`. Whatever is taken or dropped on the way is written to the `Account`.
+"""
+
 import math
-import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from sirfem.base.errors import InputError
+from sirfem.base.errors import InputError, described, finite_number
 from sirfem.base.space import Array
-from sirfem.geo.sources.names import NameIndex, folded, shown
-from sirfem.geo.sources.numerals import decimal_marks, is_missing, number
-
-MAX_TABLE_BYTES = 200_000_000
+from sirfem.geo.sources.account import Account, listed, options
+from sirfem.geo.sources.columns import Cell, Column, Mask, cell_of, text_of
+from sirfem.geo.sources.dates import same_day
+from sirfem.geo.sources.margins import trimmed
+from sirfem.geo.sources.names import NameIndex, shown
+from sirfem.geo.sources.numerals import decimal_marks, is_missing, is_numeral, number, shows_thousands
+from sirfem.geo.sources.table_files import Grid, read_grid
 
 TableSource: TypeAlias = Any
-"""The path of a CSV file, a DataFrame, or a dict of columns."""
+"""The path of a CSV file, a workbook or a Parquet file; a DataFrame; or a dict of columns."""
+Selection: TypeAlias = Mapping[str, Any] | None
+"""For some headings, the value or the values of the rows to keep."""
+Combine: TypeAlias = str | Sequence[str] | bool
+"""The headings in which rows of one place may differ and still be combined; or True for any."""
+NoData: TypeAlias = str | float | Sequence[str | float] | None
+"""Cells that stand for a missing value."""
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_SUMS = {"total", "totals", "grandtotal", "sum"}
-_Row: TypeAlias = tuple[int, list[str]]
+_SENTINEL = re.compile(r"-9{2,}(\.9+)?|-(7{3,}|8{3,})|9{4,}(\.9+)?")
+_DITTO = {'"', "''", "〃", "”", "„", "″", '-"-', "do.", "ditto", "idem"}
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """A table, and the options that every call which reads one has."""
+
+    source: TableSource
+    sheet: str | None = None
+    where: Selection = None
+    combine: Combine = False
+    nodata: NoData = None
+    decimal: str | None = None
+    account: Account = field(default_factory=Account)
+
+    def read(self, headings: Iterable[Any] | None = ()) -> "Table":
+        """The rows that `where` keeps, below the row that has most of `headings`, or else the first full one.
+
+        With None for `headings` the file has none, as a bare matrix, and its columns are called 1, 2, ….
+        """
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise InputError(f"where must map headings to values, like {{'year': 2025}}, not {self.where!r}.")
+        if headings is not None:
+            headings = [*headings, *(self.where or ()), *several(self.combine)]
+            headings = [str(each) for each in headings if each is not None and not isinstance(each, bool)]
+        table = self.table_of(read_grid(self.source, self.sheet), headings)
+        for heading, wanted in (self.where or {}).items():
+            table = table.keep(_matching(table, table.column(heading), several(wanted)), "by where")
+        return table
+
+    def table_of(self, grid: Grid, expected: Iterable[str] | None = (), row: str = "Row") -> "Table":
+        """All the data of a grid. `row` is what messages call one."""
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        headings, columns, lines, self.account.rows = grid.headings, grid.columns, grid.lines, len(grid.lines)
+        if headings is None:
+            headings, columns, body = trimmed(grid, expected, self.account)
+            columns, lines = [column.take(body) for column in columns], lines[body]
+            row = row if grid.widths is None else "Line"
+            if not len(lines):
+                raise InputError(f"{grid.title} has no rows of data below a row of headings.")
+        self.account.title, self.account.headings = grid.title, headings
+        return Table(grid.title, headings, columns, lines, row, grid.separator, self)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. Bytes that are not UTF-8 are kept, for `names.readings` to make sense of."""
+    """Columns under headings. Methods take a column by its position, and a row by its position among those kept."""
 
     title: str
     headings: list[str]
-    rows: list[list[str]]
-    labels: list[str]
-    """How a message points at each row."""
-    decimal: str | None = None
-    """The decimal mark, if it is known."""
-    separator: str = ","
+    columns: list[Column]
+    lines: np.ndarray
+    row_word: str
+    separator: str | None
+    file: TableFile
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def account(self) -> Account:
+        return self.file.account
 
     def find(self, names: Iterable[str]) -> int | None:
         """The column with the first of these headings that is present."""
         for name in names:
-            index = NameIndex([(name, 0)])
-            columns = [i for i, heading in enumerate(self.headings) if heading == name]
-            columns = columns or [i for i, heading in enumerate(self.headings) if index.find(heading)]
+            columns = [i for i, heading in enumerate(self.headings) if heading == name] or self._index.find(
+                name
+            )
+            if not columns and not all(heading.isascii() for heading in self.headings):
+                index = NameIndex([(name, 0)])
+                columns = [i for i, heading in enumerate(self.headings) if index.find(heading)]
             if len(columns) > 1:
                 raise InputError(
                     f"{self.title} has {len(columns)} columns called {name!r}. Rename all but one."
@@ -62,217 +116,271 @@ class Table:
                 return columns[0]
         return None
 
-    def column(self, name: str | None, usual: Sequence[str] = (), option: str = "") -> int:
-        """The column that the user named, or else the one with a usual heading. `option` is for messages."""
-        found = self.find(usual if name is None else [str(name)])
+    def column(self, name: Any, usual: Sequence[str] = (), option: str = "") -> int:
+        """Take the column that the user named, or else the one with a usual heading. `option` is for messages."""
+        found = self.find(usual if name is None else [text_of(cell_of(name))])
         if found is not None:
+            self.account.taken.add(found)
             return found
-        listed = ", ".join(repr(shown(heading)) for heading in self.headings[:30])
-        listed += ", …" if len(self.headings) > 30 else ""
+        present = listed(self.headings, 30)
         if name is None:
-            raise InputError(f"Say with {option}= which column of {self.title} to use. It has {listed}.")
-        index = NameIndex((shown(heading), 0) for heading in self.headings)
+            raise InputError(f"Say with {option}= which column of {self.title} to use. It has {present}.")
         raise InputError(
-            f"{self.title} has no column {name!r}.{index.suggestion(str(name))} It has {listed}."
+            f"{self.title} has no column {name!r}.{self._index.suggestion(str(name))} It has {present}."
         )
+
+    def heading(self, column: int) -> str:
+        """As it can be printed."""
+        return shown(self.headings[column])
+
+    def is_index(self, column: int) -> bool:
+        """Whether a column is the row numbers that pandas, R or a spreadsheet wrote."""
+        heading = self.headings[column].casefold()
+        anywhere = re.fullmatch(r"index|unnamed: 0(\.\d+)?|fid|objectid", heading)
+        return bool(anywhere or (column == 0 and re.fullmatch(r"|#|\.\.\.1|v1|row|n[or]\.?", heading)))
+
+    def keep(self, rows: Mask, reason: str) -> "Table":
+        """Some of the rows. The account has the others as dropped for this reason."""
+        if rows.all():
+            return self
+        self.account.dropped[reason] += int((~rows).sum())
+        return replace(self, columns=[column.take(rows) for column in self.columns], lines=self.lines[rows])
 
     def texts(self, column: int) -> list[str]:
         """The cells of a column."""
-        return [row[column] for row in self.rows]
-
-    def names(self, column: int) -> list[str]:
-        """The cells of a column in which none may be blank."""
-        names = self.texts(column)
-        if "" in names:
-            heading = shown(self.headings[column])
-            raise InputError(f"{self.at(names.index(''))} has no {heading!r}. Fill it in, or remove the row.")
-        return names
+        texts = self.columns[column].texts
+        return [texts[code] for code in self.columns[column].codes.tolist()]
 
     def numbers(self, column: int, *, degrees: bool = False) -> Array:
         """A column as numbers, with NaN where a cell is blank. Degrees never have thousands."""
-        texts, values = self.texts(column), np.full(len(self.rows), np.nan)
-        marks = self._decimal_marks(texts, degrees)
-        for row, text in enumerate(texts):
-            if is_missing(text):
-                continue
-            meanings = {number(text, mark) for mark in marks}
-            if len(meanings) > 1:
-                problem = "may have a decimal point or a decimal comma. Pass decimal='.' or decimal=','"
-                raise self.error(row, column, problem)
-            value = meanings.pop()
-            if value is None or not math.isfinite(value):
-                raise self.error(row, column, f"is no number with the decimal mark {marks[0]!r}. Correct it")
-            values[row] = value
-        return values
+        return self.block([column], "degrees" if degrees else "values")[:, 0]
 
     def counts(self, column: int, missing: float | None) -> Array:
         """A column of numbers that are not negative. A blank cell stands for `missing`, if that is given."""
-        values = self.numbers(column)
-        for row in np.flatnonzero(values < 0).tolist():
-            raise self.error(row, column, "is negative. Leave the cell blank if the count is unknown")
-        blank = np.flatnonzero(np.isnan(values))
+        return self.checked_counts([column], missing)[:, 0]
+
+    def checked_counts(self, columns: Sequence[int], missing: float | None) -> Array:
+        """The same for several columns."""
+        values = self.block(columns, "counts")
+        for row, i in np.argwhere(values < 0)[:1].tolist():
+            advice = self.nodata_advice([float(values[row, i])])
+            raise self.error(
+                row, columns[i], f"is negative. If it stands for an unknown count, pass {advice}"
+            )
+        blank = np.argwhere(np.isnan(values))
         if missing is None and blank.size:
-            others = f", as do {blank.size - 1} more" if blank.size > 1 else ""
+            others = f", as do {len(blank) - 1:,} more" if len(blank) > 1 else ""
             raise InputError(
-                f"{self.at(blank[0])} has no value for {shown(self.headings[column])!r}{others}. "
+                f"{self.at(blank[0, 0])} has no value for {self.heading(columns[blank[0, 1]])!r}{others}. "
                 "A blank is not taken for zero: fill it in, or pass missing=0."
             )
-        values[blank] = missing
+        return np.where(np.isnan(values), missing or 0.0, values)
+
+    def block(self, columns: Sequence[int], kind: str = "values") -> Array:
+        """Columns of one kind as a matrix, with NaN for what is missing. They share one decimal mark.
+
+        `kind` is "values", "degrees" or "counts". A count is never made a fraction on a guess.
+        """
+        self.account.taken.update(columns)
+        texts = [cell for i in columns for cell in self.columns[i].cells if isinstance(cell, str)]
+        marks = self._decimal_marks(texts, kind)
+        nodata = [text_of(cell_of(each)) for each in several(self.file.nodata)]
+        values = np.empty((len(self), len(columns)))
+        found = [_meanings(self.columns[i].cells, marks, nodata) for i in columns]
+        bad = [
+            self.columns[i].cells[j]
+            for i, each in zip(columns, found, strict=True)
+            for j in np.flatnonzero(np.isinf(each))
+        ]
+        if bad:
+            raise self._no_number(columns, list(dict.fromkeys(bad)), marks)
+        for position, (i, each) in enumerate(zip(columns, found, strict=True)):
+            values[:, position] = each[self.columns[i].codes]
+        values[np.isin(values, [value for each in nodata if (value := number(each, ".")) is not None])] = (
+            np.nan
+        )
+        if kind != "degrees":
+            self._name_sentinels(columns, values, kind)
         return values
 
     def at(self, row: int) -> str:
         """Where a row is, in words."""
-        return f"{self.labels[row]} of {self.title}"
+        return f"{self.row_word} {self.lines[row]} of {self.title}"
 
     def error(self, row: int, column: int, problem: str) -> InputError:
         """The error for one cell."""
-        cell, heading = shown(self.rows[row][column])[:60], shown(self.headings[column])
-        return InputError(f"{self.at(row)}: {cell!r} under {heading!r} {problem}.")
+        cell = shown(self.columns[column].text(row))[:60]
+        return InputError(f"{self.at(row)}: {cell!r} under {self.heading(column)!r} {problem}.")
 
-    def _decimal_marks(self, texts: list[str], degrees: bool) -> list[str]:
-        if self.decimal:
-            return [self.decimal]
-        proved = decimal_marks(texts)
-        if degrees and not proved:
-            return ["," if any("," in text for text in texts) else "."]
-        if not any("." in text or "," in text for text in texts):
-            return ["."]
-        proved = proved or decimal_marks(cell for row in self.rows for cell in row)
-        if len(proved) == 1:
-            return list(proved)
-        return ["."] if self.separator == "," and "," not in proved else [".", ","]
+    def where_advice(self, wanted: Mapping[int, Any]) -> dict[str, Any]:
+        """The user's `where`, with these values for these columns."""
+        given = {key: each for key, each in (self.file.where or {}).items() if self.column(key) not in wanted}
+        return {key: _plain(each) for key, each in given.items()} | {
+            self.heading(i): wanted[i] for i in wanted
+        }
 
+    def nodata_advice(self, cells: Sequence[Cell]) -> str:
+        """The user's `nodata`, with these cells."""
+        values = [int(each) if isinstance(each, float) and each.is_integer() else each for each in cells]
+        values = [*several(self.file.nodata), *values]
+        return options(nodata=values if len(values) > 1 else values[0])
 
-def read_table(
-    source: TableSource, headings: Iterable[str | None] = (), *, decimal: str | None = None
-) -> Table:
-    """Read a table. Its header is the first row with one of `headings`, or else the first full row."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if not isinstance(source, str | os.PathLike):
-        return from_columns(source, "the table", decimal=decimal)
-    path = Path(source)
-    text = _decode(_read_bytes(path), path)
-    try:
-        separator = _separator(text)
-        rows = [(line, cells) for line, cells in _rows(text, separator) if any(cells)]
-    except csv.Error as error:
-        raise InputError(
-            f"Cannot read {path} as CSV: {error}. Look for a quote that is never closed."
-        ) from error
-    top = _header_position(rows, {folded(str(heading)) for heading in headings if heading})
-    body = _without_footer(rows[top + 1 :])
-    if not body:
-        raise InputError(f"{path} has no rows of data below a row of headings.")
-    header = rows[top][1]
-    width = max(i for i, heading in enumerate(header) if heading) + 1
-    for line, cells in body:
-        if any(cells[len(header) :]):
-            raise InputError(
-                f"Line {line} of {path.name} has more cells than there are headings. "
-                f"Put quotes round a cell that holds {separator!r}."
-            )
-    padded = [(cells + [""] * width)[:width] for _, cells in body]
-    return Table(path.name, header[:width], padded, [f"Line {line}" for line, _ in body], decimal, separator)
-
-
-def from_columns(columns: Any, title: str, *, decimal: str | None = None, row: str = "Row") -> Table:
-    """A table from a DataFrame or a dict of columns."""
-    import pandas as pd
-
-    if not isinstance(columns, pd.DataFrame | Mapping):
-        raise InputError(
-            f"Expected a CSV file, a DataFrame or a dict of columns, not {type(columns).__name__}."
-        )
-    try:
-        frame = pd.DataFrame(columns)
-    except ValueError as error:
-        raise InputError(f"The columns of {title} must be lists of one length: {error}.") from error
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-
-    def text(value: Any) -> str:
-        if pd.isna(value) is True:
+    def way_to_leave_out(self, bad: Mask) -> str:
+        """A sentence with a `where` that keeps just the other rows, if some column sets them apart."""
+        choices = []
+        for i, column in enumerate(self.columns):
+            if i not in self.account.taken and not self.is_index(i) and not bad.all():
+                good = np.unique(column.codes[~bad])
+                if len(good) <= 8 and not np.isin(column.codes[bad], good).any():
+                    choices.append((column.has_numbers, len(good), i, [shown(column.texts[j]) for j in good]))
+        if not choices:
             return ""
-        if isinstance(value, float | np.floating):
-            return f"{value:.17g}".replace(".", decimal or ".")
-        return str(value).strip()
+        *_, i, values = min(choices)
+        where = self.where_advice({i: values if len(values) > 1 else values[0]})
+        return f" To keep only the other rows, pass {options(where=where)}."
 
-    rows = [[text(value) for value in cells] for cells in frame.itertuples(index=False)]
-    labels = [f"{row} {i + 1}" for i in range(len(rows))]
-    return Table(title, [text(heading) for heading in frame.columns], rows, labels, decimal)
+    @cached_property
+    def _index(self) -> NameIndex:
+        return NameIndex((shown(heading), i) for i, heading in enumerate(self.headings))
 
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            too_large = path.stat().st_size > MAX_TABLE_BYTES
-            data = b"" if too_large else file.read(MAX_TABLE_BYTES)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if too_large:
-        raise InputError(
-            f"{path} is above the limit of {MAX_TABLE_BYTES / 1e6:g} MB for a table. Keep fewer rows."
+    def _decimal_marks(self, texts: list[str], kind: str) -> str:
+        """The one mark that these cells have, or both if that cannot be told."""
+        if self.file.decimal:
+            return self.file.decimal
+        if proved := decimal_marks(texts):
+            return "".join(sorted(proved, reverse=True))
+        seen = {mark for mark in ".," for text in texts if mark in text and is_numeral(text)}
+        if not seen or kind == "degrees":
+            return "," if "," in seen else "."
+        if len(seen) == 2:
+            return ".,"
+        (mark,), other = seen, "," if "." in seen else "."
+        if kind == "counts" and (shows_thousands(texts) or mark == self.separator):
+            return other
+        beside = decimal_marks(
+            cell
+            for column in self.columns
+            if column.has_numbers
+            for cell in column.cells
+            if isinstance(cell, str)
         )
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV, or pass a DataFrame.")
-    return data
+        if beside == {other}:
+            return other
+        if kind == "counts":
+            return ".,"
+        if self.separator == ",":
+            return ".," if "," in beside else "."
+        return mark if beside == {mark} else ".,"
+
+    def _no_number(self, columns: Sequence[int], bad: list[Cell], marks: str) -> InputError:
+        column = next(i for i in columns if bad[0] in self.columns[i].cells)
+        row = int(np.argmax(self.columns[column].codes == self.columns[column].cells.index(bad[0])))
+        text = text_of(bad[0])
+        if len(marks) == 2 and is_numeral(text):
+            problem = "may have a decimal point or a decimal comma. Pass decimal='.' or decimal=','"
+            if None not in (both := [number(text, mark) for mark in ".,"]):
+                problem = f"may be {both[0]:g} or {both[1]:g}. Pass decimal='.' for the one, or decimal=','"
+            return self.error(row, column, f"{problem} for the other" if None not in both else problem)
+        if is_numeral(text) or text.casefold() in _DITTO:
+            return self.error(row, column, f"is no number with the decimal mark {marks[0]!r}. Write it out")
+        advice = self.nodata_advice([shown(text_of(cell)) for cell in bad[:20]])
+        return self.error(row, column, f"is no number. Correct it, or take it as missing with {advice}")
+
+    def _name_sentinels(self, columns: Sequence[int], values: Array, kind: str) -> None:
+        """Such as −999: no count at all, and suspect as any value that dwarfs the others."""
+        known = values[~np.isnan(values)]
+        for value in dict.fromkeys([float(known.min()), float(known.max())] if known.size else []):
+            if _SENTINEL.fullmatch(text_of(value)):
+                row, i = np.argwhere(values == value)[0].tolist()
+                problem = f"looks like a mark for no data. To take it as missing, pass {self.nodata_advice([value])}"
+                if kind == "counts" and value < 0:
+                    raise self.error(row, columns[i], problem)
+                if (others := np.abs(known[known != value])).size and abs(value) > 3 * others.max():
+                    self.account.warnings.append(str(self.error(row, columns[i], problem)))
 
 
-def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) / 5:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save the table as CSV.")
-    return text
+def checked_missing(missing: float | None) -> float | None:
+    """The count that a blank stands for."""
+    if missing is not None and finite_number("missing", missing) < 0:
+        raise InputError(f"missing must be at least 0, not {missing:g}.")
+    return missing
 
 
-def _rows(text: str, separator: str) -> Iterable[_Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    for cells in reader:
-        cells = [cell.strip() for cell in cells]
-        if cells and not cells[0].startswith(("# ", "sep=")):
-            yield reader.line_num, cells
+def several(value: Any) -> list[Any]:
+    """An option that may be one value or several, as a list."""
+    if value is None:
+        return []
+    return list(value) if np.iterable(value) and not isinstance(value, str | bytes) else [value]
 
 
-def _separator(text: str) -> str:
-    """The one that cuts most rows into the same number of cells. A comma loses a tie: it may be decimal."""
-    if declared := re.match(r'"?sep=([^\r\n"])', text):
-        return declared[1]
-
-    def agreeing_rows(separator: str) -> int:
-        widths = Counter(len(cells) for _, cells in islice(_rows(text[:100_000], separator), 200))
-        return max((count for width, count in widths.items() if width > 1), default=0)
-
-    return max("\t;|,", key=agreeing_rows)
+def _plain(value: Any) -> Any:
+    cells = [cell_of(each) for each in several(value)]
+    return cells[0] if len(cells) == 1 else cells
 
 
-def _header_position(rows: list[_Row], expected: set[str]) -> int:
-    filled = [sum(map(bool, cells)) for _, cells in rows[:100]]
-    fullest = max(filled, default=0)
-    likely = [
-        position
-        for position, count in enumerate(filled)
-        if 2 * count > fullest and any(folded(shown(cell)) in expected for cell in rows[position][1])
+def _meanings(cells: list[Cell], marks: str, nodata: list[str]) -> Array:
+    """The number in each cell: NaN for one that is missing, and infinity for one that cannot be read."""
+    digits = "".join(cell for cell in cells if isinstance(cell, str))
+    if re.fullmatch("[-0-9.]*" if marks == "." else "[-0-9]*", digits):
+        with suppress(ValueError):
+            values = np.array([math.nan if cell == "" else float(cell) for cell in cells])
+            if not np.isinf(values).any():
+                return values
+
+    def meaning(cell: Cell) -> float:
+        if nodata and shown(text_of(cell)) in nodata:
+            return math.nan
+        if not isinstance(cell, str):
+            return float(cell)
+        value = number(cell, marks[0])
+        if value is None or (len(marks) == 2 and value != number(cell, marks[1])):
+            return math.nan if is_missing(cell) else math.inf
+        return value
+
+    return np.array([meaning(cell) for cell in cells], dtype=float)
+
+
+def _matching(table: Table, position: int, wanted: list[Any]) -> Mask:
+    """The rows that have one of the values: as it is written, or else as a name, a code or a date."""
+    column, heading = table.columns[position], table.heading(position)
+    for row in np.flatnonzero(column.rows_with(lambda text: text.casefold() in _DITTO))[:1].tolist():
+        raise table.error(row, position, "is a ditto mark. Write the value out")
+    texts = [text_of(cell_of(value)) for value in wanted]
+    index = NameIndex((text, i) for i, text in enumerate(texts))
+    exact = {text: i for i, text in enumerate(texts)}
+    # "5-9" and "59", or "<5" and "5+", are the same name but other ages. So a cell that is asked for as it is
+    # written hides its look-alikes, unless they differ only in case, accents or zeros.
+    written = {exact[text] for text in column.texts if text in exact}
+    found = [
+        [exact[text]]
+        if text in exact
+        else [i for i in index.find(text) if i not in written or _signs(text) == _signs(texts[i])]
+        for text in column.texts
     ]
-    if likely:
-        return max(likely, key=filled.__getitem__)
-    # The first heading is blank above a column of row numbers.
-    return next((i for i, count in enumerate(filled) if count + (not rows[i][1][0]) >= fullest), 0)
+    chosen = np.array([bool(each) for each in found], dtype=bool)
+    for i in sorted(
+        set(range(len(texts))).difference(*found, {texts.index(t) for t in texts if exact[t] in written})
+    ):
+        if not (on_day := same_day(column.texts, texts[i])).any():
+            others = " among the rows that the rest of where keeps" * bool(table.account.dropped["by where"])
+            raise InputError(
+                f"{table.title} has no {described(texts[i])} under {heading!r}{others}. "
+                f"It has {listed(column.texts, 24)}."
+            )
+        chosen |= on_day
+    if not chosen.any():
+        raise InputError(f"where gives no value for {heading!r}. Choose from {listed(column.texts, 24)}.")
+    if (
+        "" not in texts
+        and column.filled[0]
+        and column.filled.sum() == len(column.cells) - 1 < len(table) / 2 + 1
+    ):
+        table.account.warnings.append(
+            f"{table.at(int(column.filled.argmin()))} has no {heading!r}, so where leaves it out. If a blank "
+            "there means the value above it, fill it in."
+        )
+    return chosen[column.codes]
 
 
-def _without_footer(body: list[_Row]) -> list[_Row]:
-    """Drop notes that stand apart below the data, and a last row of sums."""
-    end = len(body)
-    for position in range(len(body) - 1, 0, -1):
-        line, cells = body[position]
-        if sum(map(bool, cells)) > 1:
-            break
-        if line > body[position - 1][0] + 1 and " " in "".join(cells):
-            end = position
-    if end > 1 and folded(next(filter(None, body[end - 1][1]))) in _SUMS:
-        end -= 1
-    return body[:end]
+def _signs(text: str) -> list[str]:
+    return re.findall("[<>≤≥+]", text)

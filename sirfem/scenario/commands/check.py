@@ -38,6 +38,8 @@ def check(scenario: Scenario, say: Callable[[str], None]) -> None:
     if site.districts is not None:
         line("Districts", f"{len(site.districts):,}")
     experiment = Experiment(scenario, site)
+    for text in site.readings:
+        line("Table", text)
     run = experiment.started()
     totals = zip(experiment.model.names, run.totals, strict=False)
     line("Start", ", ".join(f"{name} = {total:,.8g}" for name, total in totals))

@@ -72,6 +72,8 @@ class _Job:
         site = Site(scenario, comm, files.folder / _GEOGRAPHY if going_on else None)
         self._say("\n  ".join([repr(site.land).strip("<>"), *site.land.notes]) if site.land else "")
         experiment = Experiment(scenario, site)
+        for line in site.readings:
+            self._say(line)
         if going_on:
             self._say(f"Going on from the checkpoint in {files.folder}.")
         else:

@@ -48,6 +48,8 @@ def sweep(variants: list[Variant], output: Path, *, overwrite: bool, say: Callab
             if comm.rank:  # they all build the same
                 warnings.simplefilter("ignore", SirfemWarning)
             experiment = Experiment(variants[0].scenario, Site(variants[0].scenario, MPI.COMM_SELF))
+        for line in experiment.site.readings:
+            say(line)
         # Neighbours differ in the last key alone, so a rank that takes a block rebuilds least.
         share = [variants[index] for index in np.array_split(range(len(variants)), comm.size)[comm.rank]]
         say(f"Sweeping {len(variants):,} runs" + f" on {comm.size} ranks" * (comm.size > 1) + ".")

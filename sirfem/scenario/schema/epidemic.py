@@ -280,7 +280,7 @@ class Outbreak(_Cases):
 
 
 class OutbreakTable(_Cases, Listing):
-    count: Text | None = None
+    count: values.Count = None
 
 
 OUTBREAKS = by_key({"where": Outbreak, "table": OutbreakTable})

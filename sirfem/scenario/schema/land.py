@@ -101,17 +101,27 @@ class OnLand(Section):
             yield _NEEDS_DISTRICTS
 
 
-class Listing(OnLand):
-    """A CSV file with a row for each place, or with `districts` for each district."""
-
-    table: File
-    place: Text | None = None
-    coordinates: Annotated[Any, by(list_of(values.text, "two headings", [2]))] = None
-    districts: Flag = False
-    aliases: Aliases = None
-    crs: Crs | None = None
+class _Cells(Section):
+    combine: values.Combine = False
+    nodata: values.NoData = None
     missing: Number | None = None
     decimal: Decimal | None = None
+
+
+class _Table(_Cells):
+    table: File
+    sheet: values.Heading | None = None
+    where: Selection = None
+    place: Text | None = None
+    coordinates: Annotated[Any, by(list_of(values.text, "two headings", [2]))] = None
+    aliases: Aliases = None
+    crs: Crs | None = None
+
+
+class Listing(OnLand, _Table):
+    """A table of places, or with `districts` of districts."""
+
+    districts: Flag = False
 
 
 class _Raster(OnLand):
@@ -120,9 +130,8 @@ class _Raster(OnLand):
     nodata: Number | None = None
 
 
-class _Polygons(OnLand, _Features):
+class _Polygons(OnLand, _Features, _Cells):
     polygons: File
-    missing: Number | None = None
 
 
 class PeopleRaster(_Raster):
@@ -136,7 +145,7 @@ class PeoplePolygons(_Polygons):
 
 
 class PeopleTable(Listing):
-    count: Text | None = None
+    count: values.Count = None
 
 
 class PeopleFormula(Section):
@@ -159,14 +168,15 @@ class Districts(OnLand, _Features):
     dissolve: Flag = False
 
 
-class Observed(Section):
-    table: File
+class Observed(_Table):
     district: Text | None = None
-    date: Text | None = None
-    count: Text | None = None
-    aliases: Aliases = None
+    date: Texts | None = None
+    count: values.Count = None
     date_format: Text | None = None
-    decimal: Decimal | None = None
+    cumulative: Flag = False
+    period: Annotated[str, by(one_of("period", "day", "week", "month"))] | None = None
+    dated: Annotated[str, by(one_of("dated", "start", "end"))] | None = None
+    weeks: Annotated[str, by(one_of("weeks", "iso", "mmwr"))] | None = None
 
     @classmethod
     def conflicts(cls, good: Table, given: Table, names: Names) -> Iterator[str]:
@@ -186,7 +196,7 @@ class PolygonField(_Polygons):
 
 
 class TableField(Listing):
-    value: Annotated[Any, by(_one_or_pair(values.text))]
+    value: Annotated[Any, by(_one_or_pair(values.text))] = None
 
 
 class AreaField(OnLand, _Features):

@@ -1,4 +1,5 @@
 from contextlib import suppress
+from datetime import date, timedelta
 
 import numpy as np
 import pytest
@@ -6,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sirfem import InputError
-from sirfem.geo.sources import tables
+from sirfem.geo.sources import columns, table_files
+from sirfem.geo.sources.dates import read_dates
 from sirfem.geo.sources.names import NameIndex, folded
+from sirfem.geo.sources.tables import TableFile
 
 CLEAN = "name,lon,population\nGyőr,17.635,128265\nÉrd,18.9,1500.5\nTata,18.32,\n"
 
@@ -18,7 +21,7 @@ def read(tmp_path_factory):
 
     def read(data, **options):
         path.write_bytes(data.encode() if isinstance(data, str) else data)
-        return tables.read_table(path, ["population"], **options)
+        return TableFile(path, **options).read(["name", "population"])
 
     return read
 
@@ -40,6 +43,13 @@ def read(tmp_path_factory):
         "Population, by town\nPopulation,,\n\n" + CLEAN.replace("\n", "\n,,\n"),
         CLEAN.replace("name,lon,population", " NAME ,Lon,POPULATION"),
         CLEAN + "Total,,129765.5\n\nSource: the census\n",
+        CLEAN + "Source: the census, 2022\n",
+        CLEAN.replace("\nGyőr", "\n#adm2+name,#geo+lon,#population\nGyőr"),
+        "# a comment, with a comma\n# " + CLEAN.replace("\nTata", "\n# another, too\nTata"),
+        CLEAN.replace("\nTata", "\nname,lon,population\nTata"),
+        ",name,type,lon,population\n0,Győr,name,17.635,128265\n1,Érd,,18.9,1500.5\n2,Tata,,18.32,\n",
+        'name,lon,population\n"1",Győr,17.635,128265\n"2",Érd,18.9,1500.5\n"3",Tata,18.32,NA\n',
+        'name,lon,population,note\nGyőr,17.635,128265,"two, or\nthree, lines, a, b"\nÉrd,18.9,1500.5,\nTata,18.32\n',
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(read, data):
@@ -64,6 +74,17 @@ def test_a_table_reads_the_same_however_it_was_saved(read, data):
         ("name,population\n", "no rows of data"),
         ("", "no rows of data"),
         (b"PK\x03\x04...", "workbook"),
+        (b"PAR1\0\0", "as Parquet"),
+        ("name,population\na,60.000\nb,40.000\n", "may be 60 or 60000"),
+        ("name,lon,population\na,17.5,2.481\nb,18.5,7\n", "may be 2.481 or 2481"),
+        ("name,population\na,<5\n", "nodata='<5'"),
+        ("name,population\na,-999\n", "nodata=-999"),
+        ('name,population,note\na,5,"open\nb,7,x\n', "Line 2 .* quote"),
+        ('name,population,note\na,5,x\nb,7,"open', "Line 3 .* quote"),
+        ('name,population,note\na,5,"open\nb,7,"x"\nc,1,y\n', "Line 2 .* quote"),
+        ('name,population,note\na,5,x\nb,6,"\nc,7,"\nd,8,y\n', "Line 3 .* ditto"),
+        ('name,population\na,5\n",6\n",7\nd,8\n', "Line 3 .* ditto"),
+        ('name,population\n"a\nb",5\nc,x\n', "Line 4 .* no number"),
     ],
 )
 def test_what_is_unclear_is_refused_by_name(read, data, message):
@@ -80,12 +101,112 @@ def test_the_user_settles_the_decimal_mark(read):
 
 
 def test_numbers_in_a_data_frame_are_taken_as_they_are():
-    table = tables.read_table({"population": [1.125, 1 / 3, 2.0], "note": ["1,5", "", ""]})
+    table = TableFile({"population": [1.125, 1 / 3, 2.0], "note": ["1,5", "", ""]}, decimal=",").read()
     assert table.numbers(0).tolist() == [1.125, 1 / 3, 2.0]
 
 
+@pytest.mark.parametrize(
+    ("data", "counts"),
+    [
+        ("name,population\na,2.480\nb,310\n", [2480, 310]),
+        ('name,population,wards\na,"14,500","1,2"\nb,"8,200",3\n', [14_500, 8200]),
+        ("name,population\na,2.480\nb,0.5\n", [2.48, 0.5]),
+        ("wave,name,population\n# 1,a,3\n2,b,4\n", [3, 4]),
+    ],
+)
+def test_counts_are_read_as_counts(read, data, counts):
+    table = read(data)
+    assert table.counts(table.column("population"), None).tolist() == counts
+
+
+def test_a_row_that_is_commented_out_is_named(read):
+    table = read("name,population\n# a,3\nb,4\n")
+    assert len(table) == 1
+    assert "Line 2 of table.csv begins with '#'" in table.account.warnings[0]
+
+
+def test_a_matrix_has_no_headings(tmp_path):
+    (tmp_path / "a.csv").write_text("1.5,2\n3,4\n")
+    assert TableFile(tmp_path / "a.csv").read(None).block([0, 1]).tolist() == [[1.5, 2], [3, 4]]
+
+
+def test_too_many_cells_are_refused_before_they_are_stored(read, monkeypatch):
+    monkeypatch.setattr(columns, "MAX_CELLS", 11)
+    with pytest.raises(InputError, match="the limit is 11"):
+        read(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        ({"AGE": "<5"}, [1]),
+        ({"age": ["5", "5-9"]}, [2, 4]),
+        ({"code": 1}, [1, 2]),
+        ({"name": "gyor", "code": "01"}, [1]),
+        ({"day": date(2026, 3, 14)}, [3]),
+        ({"day": 2026}, [2, 3, 4]),
+    ],
+)
+def test_where_matches_names_codes_and_dates(read, where, kept):
+    text = "name,age,code,day,population\nGyőr,<5,01,13/12/2025,1\nÉrd,5,1.0,13/03/2026,2\n"
+    assert (
+        read(text + "Győr,59,10,14/03/2026,3\nÉrd,5-9,10,15/03/2026,4", where=where).numbers(4).tolist()
+        == kept
+    )
+
+
+@pytest.mark.parametrize(
+    ("texts", "days"),
+    [
+        (["21 Sept 2026", "Monday, October 5th, 2026"], ["2026-09-21", "2026-10-05"]),
+        (["28-Dec-68", "04-Jan-69"], ["1968-12-28", "1969-01-04"]),
+        (["15-Sep-57", "22-Sep-57"], ["1957-09-15", "1957-09-22"]),
+        (["25/12/99", "01/01/00"], ["1999-12-25", "2000-01-01"]),
+        (["1/22/20", "2/1/20"], ["2020-01-22", "2020-02-01"]),
+        (["15/09/14", "22/09/14"], ["2014-09-15", "2014-09-22"]),
+        (["2026/03/01 00:00:00+00", "1772928000000", "46096"], ["2026-03-01", "2026-03-08", "2026-03-15"]),
+        (["X2026.03.01", "20260308"], ["2026-03-01", "2026-03-08"]),
+        (["2026-03", "Apr 2026", "2026M05"], ["2026-03-01", "2026-04-01", "2026-05-01"]),
+        (["2020-W53", "2021-W01"], ["2020-12-28", "2021-01-04"]),
+        (["2014-W53", "2015-W01"], ["2014-12-28", "2015-01-04"]),
+    ],
+)
+def test_dates(texts, days):
+    assert read_dates(texts, "a.csv").days.astype(str).tolist() == days
+
+
+@given(st.dates(date(1900, 1, 1), date(2100, 1, 1)))
+def test_a_week_holds_its_days(day):
+    year, week, weekday = day.isocalendar()
+    assert read_dates([f"{year}-W{week}"], "", weeks="iso").days[0] == day - timedelta(weekday - 1)
+    # An MMWR week is of the year that its Wednesday is in.
+    wednesday = day + timedelta(3 - day.isoweekday() % 7)
+    text = f"{wednesday.year}-W{(wednesday.timetuple().tm_yday + 6) // 7}"
+    assert read_dates([text], "", weeks="mmwr").days[0] == wednesday - timedelta(3)
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        (["26-03-01", "26-03-08"], "year first or last.*date_format='%y-%m-%d'"),
+        (["13/01/2026", "01/14/2026"], "different orders"),
+        (["2026-W53", "2025-W53"], "week 53"),
+        (["2026-03", "2026-03-08"], "different lengths"),
+    ],
+)
+def test_unclear_dates_are_asked_for(texts, message):
+    with pytest.raises(InputError, match=message):
+        read_dates(texts, "a.csv")
+
+
+@given(st.lists(st.text("0123456789-/ WMSept:.", max_size=14), max_size=3), st.sampled_from(["", "week"]))
+def test_any_texts_give_dates_or_an_input_error(texts, heading):
+    with suppress(InputError):
+        assert len(read_dates(texts, "a.csv", heading=heading).days) == len(texts)
+
+
 def test_a_table_past_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_TABLE_BYTES", 10)
+    monkeypatch.setattr(table_files, "MAX_TABLE_BYTES", 10)
     with pytest.raises(InputError, match="above the limit"):
         read(CLEAN)
 
@@ -94,7 +215,7 @@ def test_a_table_past_the_limit_is_refused(read, monkeypatch):
 def test_any_bytes_give_a_table_or_an_input_error(read, data):
     with suppress(InputError):
         table = read(data)
-        assert all(len(table.numbers(i)) == len(table.rows) for i in range(len(table.headings)))
+        assert all(len(table.numbers(i)) == len(table) for i in range(len(table.headings)))
 
 
 @given(
@@ -109,6 +230,15 @@ def test_grouped_digits_read_back(read, values, marks):
 def test_folding():
     assert {folded(name) for name in ("N'Zérékoré", "NZEREKORE", "n zérékoré")} == {"nzerekore"}
     assert folded("Łódź") == "lodz"
+    assert {folded(code) for code in ("1", "01", "1.0", "'001", '="01"', "１")} == {"1"}
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [("1.0", "10"), ("1.1", "11"), ("-1", "1"), ("पुणे", "पाणी"), ("ตาก", "ตัก"), ("น่าน", "นาน"), ("ガ", "カ")],
+)
+def test_folding_keeps_other_words_and_codes_apart(pair):
+    assert folded(pair[0]) != folded(pair[1])
 
 
 def test_accents_tell_namesakes_apart_and_their_absence_does_not():
