@@ -34,4 +34,5 @@ bench:
 	@scripts/make-env.sh "$(STACK)" dev bench
 	$(python) benchmarks/against_peers.py
 	$(python) benchmarks/costs.py
+	$(python) benchmarks/tables.py
 	$(python) benchmarks/scaling.py

@@ -238,7 +238,9 @@ Selection = Annotated[Any, by(table_of(one_or_more(_attribute), 'attributes, suc
 Aliases = Annotated[Any, by(table_of(_alias, 'a table of names, such as {Yamou = "Yomou"}'))]
 Decimal = Annotated[str, by(one_of("decimal mark", ".", ","))]
 Heading = Annotated[str, by(_heading)]
-Count = Annotated[Any, by(lambda value, names: value if value is False else _heading(value, names))]
+Count = Annotated[
+    Any, by(lambda value, names: value if value is False else one_or_more(_heading)(value, names))
+]
 Combine = Annotated[
     Any, by(lambda value, names: (flag if isinstance(value, bool) else one_or_more(_heading))(value, names))
 ]

@@ -80,7 +80,7 @@ class Districts:
         *,
         district: str | None = None,
         date: str | Sequence[str] | None = None,
-        count: str | Literal[False] | None = None,
+        count: str | Sequence[str] | Literal[False] | None = None,
         aliases: Aliases = None,
         date_format: str | None = None,
         decimal: str | None = None,

@@ -12,7 +12,7 @@ from sirfem.geo.sources.account import listed, options
 from sirfem.geo.sources.columns import Codes, Mask, first_rows, grouped
 from sirfem.geo.sources.names import Aliases, aliased, folded, is_total, shown, words
 from sirfem.geo.sources.periods import TIME_WORDS
-from sirfem.geo.sources.tables import Table
+from sirfem.geo.sources.tables import Table, several
 
 DISTRICT_HEADINGS = (
     *("district", "county", "name", "location", "prefecture", "region", "area", "place", "province"),
@@ -50,6 +50,8 @@ class Located:
     label: Callable[[int], str]
     """A series in words."""
     columns: list[int] | None = None
+    by_position: bool = False
+    """Whether the series are points that were found to lie in their districts."""
 
     def spread(self, width: int) -> tuple[Codes, Codes]:
         """The row and the series of each entry of a block of this width, as `ravel` orders them."""
@@ -57,8 +59,8 @@ class Located:
         return rows, self.series[rows] if self.columns is None else np.tile(self.series, len(self.table))
 
 
-def count_column(table: Table, count: Any, usual: Sequence[str], *, line_list: bool) -> int | None:
-    """The column of counts, or None where each row is one. Call it once the places and dates are taken."""
+def count_columns(table: Table, count: Any, usual: Sequence[str], *, line_list: bool = False) -> list[int]:
+    """The columns whose sum is a row's count; none where each row is one. Take the places and dates first."""
     if count is False or (count is None and line_list and table.find(usual) is None):
         others = [
             table.heading(i)
@@ -73,8 +75,8 @@ def count_column(table: Table, count: Any, usual: Sequence[str], *, line_list: b
                 f"under {listed(others, 30)}. If each row is one case, pass count=False."
             )
         table.account.facts.append("each row counted as 1")
-        return None
-    return table.column(count, usual, "count")
+        return []
+    return list(dict.fromkeys(table.column(each, usual, "count") for each in several(count) or [None]))
 
 
 def _is_no_count(heading: str) -> bool:
@@ -87,6 +89,7 @@ def _is_no_count(heading: str) -> bool:
 
 def wanted_rows(table: Table, column: int, aliases: Aliases, placed: Mask) -> Table:
     """Without the rows that an alias leaves out, nor those of sums. A row that is `placed` is no sum."""
+    table.require_no_ditto(column)
     names = table.columns[column]
     targets = aliased(names.texts, aliases)
     left_out = np.array([target is None for target in targets], bool)[names.codes]
@@ -96,7 +99,7 @@ def wanted_rows(table: Table, column: int, aliases: Aliases, placed: Mask) -> Ta
         sums |= ~names.filled & np.any(
             [np.zeros_like(sums), *(each.rows_with(is_total) for each in texts)], axis=0
         )
-    return table.keep(~left_out, "by aliases").keep((placed | ~sums)[~left_out], "of sums")
+    return table.keep(~left_out, "by aliases").keep((placed | ~sums)[~left_out], "as sums")
 
 
 def district_column(table: Table, lookup: Lookup, aliases: Aliases) -> int | None:

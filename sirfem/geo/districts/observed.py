@@ -49,13 +49,8 @@ class Reports:
             raise InputError(
                 "A missing total can only stand for no new cases. Pass missing=0, or leave it out."
             )
-        named = (
-            self.district,
-            self.count,
-            self.place,
-            *several(self.coordinates),
-            *several(self.calendar.date),
-        )
+        given = (self.district, self.count, self.place, self.coordinates, self.calendar.date)
+        named = [heading for each in given for heading in several(each)]
         usual = (*DISTRICT_HEADINGS, *lookup.headings, *DATE_HEADINGS, *CASE_HEADINGS, *TOWN_HEADINGS, "year")
         table = self.file.read((*named, *usual))
         if dated := self._date_columns(table, lookup):
@@ -67,11 +62,13 @@ class Reports:
             days = np.tile(periods.starts, len(table))
         else:
             located, columns, periods = self._dated_rows(table, lookup, locate)
-            table, days = located.table, periods.starts.repeat(max(len(columns), 1))
+            table, days = located.table, periods.starts.repeat(len(located.columns or [0]))
         if not len(table):
-            raise InputError(f"No row of {table.title} is left. {table.account}")
+            raise InputError(f"There is nothing to count in {table.account}. Keep some rows.")
         if columns:
-            frame = self._counted(located, self._values(table, columns), days, periods.unit, lookup)
+            block = self._values(table, columns)
+            block = block if dated or located.columns else block.sum(axis=1, keepdims=True)
+            frame = self._counted(located, block, days, periods.unit, lookup)
         else:
             frame = self._listed(located, periods, lookup)
         frame.index = frame.index.astype("datetime64[s]")
@@ -88,7 +85,8 @@ class Reports:
         headings = table.headings
         dated = [i for i, each in enumerate(headings) if is_date(each, self.calendar.date_format)]
         if not dated and table.find((*DATE_HEADINGS, "year")) is None:
-            dated = [i for i, each in enumerate(headings) if re.fullmatch(r"(19|20)\d\d", each)]
+            # Years, or the day numbers of a spreadsheet.
+            dated = [i for i, each in enumerate(headings) if re.fullmatch(r"(19|20)\d\d|4\d{4}", each)]
         dated = [i for i in dated if not lookup.find(headings[i])]
         if not dated:
             return []
@@ -114,7 +112,7 @@ class Reports:
     def _dated_rows(self, table: Table, lookup: Lookup, locate: Locate) -> tuple[Located, list[int], Periods]:
         """A table with a date in each row; with its columns of counts, of which a line list has none."""
         when = self.calendar.columns(table)
-        table = table.keep(~np.any([table.columns[i].rows_with(is_total) for i in when], axis=0), "of sums")
+        table = table.keep(~np.any([table.columns[i].rows_with(is_total) for i in when], axis=0), "as sums")
         unnamed = self.district is self.count is self.place is self.coordinates is None
         is_wide = unnamed and (
             entries.has_district_columns(table, lookup, self.aliases, CASE_HEADINGS)
@@ -123,13 +121,11 @@ class Reports:
         columns: list[int] = []
         if not is_wide:
             self._take_places(table, lookup)
-            columns = several(entries.count_column(table, self.count, CASE_HEADINGS, line_list=True))
-        line_list, filled = (
-            not is_wide and not columns,
-            np.all([table.columns[i].filled for i in when], axis=0),
-        )
-        if line_list:
-            table = entries.without_blanks(table, filled, "date")
+            columns = entries.count_columns(table, self.count, CASE_HEADINGS, line_list=True)
+        if line_list := not is_wide and not columns:
+            table = entries.without_blanks(
+                table, np.all([table.columns[i].filled for i in when], axis=0), "date"
+            )
         if is_wide:
             located = entries.by_columns(table, lookup, self.aliases)
         else:
@@ -186,7 +182,11 @@ class Reports:
                 f"{table.heading(columns[0])!r} in {table.title} is taken for new cases. If it holds running "
                 "totals, pass cumulative=True."
             )
-        return values
+        return (
+            values
+            if self.missing is None or self.calendar.cumulative
+            else np.nan_to_num(values, nan=self.missing)
+        )
 
     def _counted(
         self, located: Located, block: Array, days: Days, unit: str | None, lookup: Lookup
@@ -204,9 +204,7 @@ class Reports:
             lambda i: f"{located.label(series[i])} on {days[i]}",
         )
         series, when, values, targets = series[kept], when[kept], values[kept], located.targets
-        if self.missing is not None and not self.calendar.cumulative:
-            values = np.nan_to_num(values, nan=self.missing)
-        if self._district_column(table, lookup) is None and located.columns is None:
+        if located.by_position:
             # A town with no row has no cases, whereas a district with none has not reported.
             series, targets = targets[series], np.arange(len(lookup.names))
         size = len(dates) * len(targets)
@@ -226,9 +224,7 @@ class Reports:
                 f"{lost:,.10g} cases in {table.title} belong to sums of which another part is missing, so that "
                 "the sum is unknown. To take missing parts for 0, pass missing=0."
             )
-        if self.missing is not None and self.calendar.cumulative:
-            frame = frame.ffill().fillna(0.0)
-        return self.calendar.new_cases(frame, unit, table.account)
+        return self.calendar.new_cases(frame, unit, table.account, bridge=self.missing is not None)
 
     def _listed(self, located: Located, periods: Periods, lookup: Lookup) -> "pd.DataFrame":
         """A line list holds every case, so a period or a district with no row has none."""

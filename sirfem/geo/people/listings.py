@@ -19,7 +19,7 @@ from sirfem.geo.sources.account import options
 from sirfem.geo.sources.columns import Mask, first_rows, grouped, sums_by
 from sirfem.geo.sources.names import Aliases, aliased, folded, shown
 from sirfem.geo.sources.repeats import Kind, combined, means
-from sirfem.geo.sources.tables import Table, TableFile, checked_missing
+from sirfem.geo.sources.tables import Table, TableFile, several
 
 PEOPLE_HEADINGS = ("population", "pop", "people", "inhabitants", "count")
 _PLACE_HEADINGS = ("place", "name", *entries.TOWN_HEADINGS, "location")
@@ -42,12 +42,12 @@ class Listing:
     ) -> tuple[Array, Array]:
         """The points and their counts. First cases must be on the land."""
         usual = _usual(kind)
-        table = self._with_places(self._table(count, *usual))
-        column = entries.count_column(table, count, usual, line_list=kind == "cases")
-        values = np.ones(len(table)) if column is None else table.counts(column, checked_missing(missing))
+        table = self._with_places(self._table(*several(count), *usual))
+        columns = entries.count_columns(table, count, usual, line_list=kind == "cases")
+        values = table.counts(columns, missing).sum(axis=1) if columns else np.ones(len(table))
         table, values = table.keep(values > 0, "with a count of 0"), values[values > 0]
-        located = self._points(land, table, line_list=column is None, on_land=kind == "cases")
-        counts = self._sums(located, None if column is None else values[:, None], kind)
+        located = self._points(land, table, line_list=not columns, on_land=kind == "cases")
+        counts = self._sums(located, values[:, None] if columns else None, kind)
         if kind == "people" or len(counts) <= _MOST_SEEDS:
             return located.targets, counts
         near = grouped(land.overlay.vertices.query(located.targets)[1])
@@ -57,16 +57,15 @@ class Listing:
     def counts_by_district(self, lookup: Lookup, count: Any, kind: Kind, missing: float | None) -> Array:
         """The count of each district; NaN for one that the table does not have."""
         usual = _usual(kind)
-        table = self._table(count, *usual, *lookup.headings)
+        table = self._table(*several(count), *usual, *lookup.headings)
         if count is None and self._is_wide(table, lookup, usual):
             located = entries.by_columns(table, lookup, self.aliases)
-            columns = located.columns
+            block: Array | None = table.counts(located.columns or [], missing)
         else:
             names = self._district_column(table, lookup)
-            column = entries.count_column(table, count, usual, line_list=kind == "cases")
-            located = entries.by_rows(table, names, lookup, self.aliases, line_list=column is None)
-            columns = None if column is None else [column]
-        block = None if columns is None else located.table.checked_counts(columns, checked_missing(missing))
+            columns = entries.count_columns(table, count, usual, line_list=kind == "cases")
+            located = entries.by_rows(table, names, lookup, self.aliases, line_list=not columns)
+            block = located.table.counts(columns, missing).sum(axis=1, keepdims=True) if columns else None
         sums, size = self._sums(located, block, kind), len(lookup.names)
         return np.where(
             np.bincount(located.targets, None, size) > 0, np.bincount(located.targets, sums, size), np.nan
@@ -114,7 +113,7 @@ class Listing:
                 f"{located.table.at(row)}: {located.label(located.series[row])} is in none of the districts. "
                 f"Remove the row, or add its district.{self._way_to_leave_out(located.table, outside)}"
             )
-        return replace(located, targets=found)
+        return replace(located, targets=found, by_position=True)
 
     def _table(self, *headings: Any) -> Table:
         usual = (*_PLACE_HEADINGS, *DISTRICT_HEADINGS, *X_HEADINGS, *Y_HEADINGS, "date", "year")
@@ -133,6 +132,8 @@ class Listing:
         found = entries.district_column(table, lookup, self.aliases) if self.place is None else None
         found = table.column(self.place, (), "place") if found is None else found
         table.account.taken.add(found)
+        if self.coordinates is not None or self.crs is not None:
+            table.account.warnings.append("With districts, coordinates and crs are not used. Leave them out.")
         return found
 
     def _columns(self, table: Table) -> tuple[int | None, list[int]]:

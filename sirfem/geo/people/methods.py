@@ -23,7 +23,7 @@ from sirfem.geo.sources.names import Aliases
 from sirfem.geo.sources.rasters import Raster
 from sirfem.geo.sources.shapes import Shapes
 from sirfem.geo.sources.stacks import counts_by_polygon
-from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource, checked_missing
+from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource, several
 
 
 class Inhabited(Partitioned):
@@ -80,7 +80,7 @@ class Inhabited(Partitioned):
     def population_from_polygons(
         self,
         source: Any,
-        count: str | None = None,
+        count: str | Sequence[str] | None = None,
         *,
         crs: Any = None,
         where: Mapping[str, Any] | None = None,
@@ -101,7 +101,9 @@ class Inhabited(Partitioned):
 
         def load(land: Land) -> Array:
             polygons, table = Shapes(source, crs, where, layer, combine, nodata, decimal, account).read(land)
-            counts = table.counts(table.column(count, PEOPLE_HEADINGS, "count"), checked_missing(missing))
+            counts = table.counts(
+                [table.column(each, PEOPLE_HEADINGS, "count") for each in several(count) or [None]], missing
+            ).sum(axis=1)
             return census.load_of_polygons(land, *counts_by_polygon(polygons, table, counts), table.title)
 
         with self._accounted() as account:
@@ -110,7 +112,7 @@ class Inhabited(Partitioned):
     def population_from_table(
         self,
         table: TableSource,
-        count: str | Literal[False] | None = None,
+        count: str | Sequence[str] | Literal[False] | None = None,
         *,
         place: str | None = None,
         coordinates: Sequence[str] | None = None,
@@ -128,7 +130,7 @@ class Inhabited(Partitioned):
 
         :param table: a CSV file, a workbook, a Parquet file, a DataFrame or a dict of columns. Usual
             headings need not be named. :attr:`readings` tells afterwards what was taken.
-        :param count: the heading above the numbers; or False if each row is one person.
+        :param count: the heading above the numbers; several, to add them up; or False if each row is one person.
         :param place: the heading above the names of places, or of districts.
         :param coordinates: the headings above longitude and latitude, or above x and y in `crs`.
         :param districts: the districts that the names are of. Without it they are GeoNames' places.
@@ -181,7 +183,7 @@ class Inhabited(Partitioned):
     def outbreak_from_table(
         self,
         table: TableSource,
-        count: str | Literal[False] | None = None,
+        count: str | Sequence[str] | Literal[False] | None = None,
         *,
         place: str | None = None,
         coordinates: Sequence[str] | None = None,

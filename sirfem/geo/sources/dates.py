@@ -37,6 +37,7 @@ _LEAD = re.compile(
     r"^(x(?=\d)|(week|month|period)[ _]*(ending|ended|starting|beginning|commencing|of)|w/[ec]\b"
     r"|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b)"
 )
+_SPAN = re.compile(r"(\d{4}-\d\d-\d\d)(/| ?[-–] | to )\d{4}-\d\d-\d\d")
 _SHAPE = re.compile(r"\d+|[^\W\d_]+")
 _WEEK_WORDS = {"w", "wk", "week", "ew", "kw", "se"}
 WEEK_HEADINGS = {
@@ -84,8 +85,8 @@ def is_date(text: str, date_format: str | None = None) -> bool:
 def same_day(texts: Sequence[str], wanted: str) -> NDArray[np.bool_]:
     """Which of a column's texts are the day, or lie in the month or the year, that is written the ISO way."""
     found = np.zeros(len(texts), bool)
-    if re.fullmatch(r"\d{4}(-\d\d){0,2}", wanted):
-        dated = [i for i, text in enumerate(texts) if is_date(text)]
+    if re.fullmatch(r"(1[5-9]|2[01])\d\d(-\d\d){0,2}", wanted):
+        dated = [i for i, text in enumerate(texts) if is_date(text) and "W" not in text]
         with suppress(ValueError):
             moment = np.datetime64(wanted)
             found[dated] = read_dates([texts[i] for i in dated], "").days.astype(moment.dtype) == moment
@@ -134,14 +135,17 @@ def read_dates(
 def _readings(text: str, date_format: str | None, hints: set[str]) -> dict[str, _Reading]:
     """What a text says in each order that fits it. The order is "" where it has only one."""
     if date_format:
-        with suppress(ValueError, re.error):
-            day = datetime.strptime(text, date_format)
-            return {"": _Reading(day.year % 100 if "%y" in date_format else day.year, day.month, day.day)}
+        for each in dict.fromkeys([text, _TIME_OF_DAY.sub("", text)]):
+            with suppress(ValueError, re.error):
+                day = datetime.strptime(each, date_format)
+                return {"": _Reading(day.year % 100 if "%y" in date_format else day.year, day.month, day.day)}
         # The cells that a workbook itself holds as dates are written this way, whatever the others are.
         if date_format.startswith("%Y") or not re.fullmatch(r"\d{4}-\d\d-\d\d", text):
             return {}
     if len(text) > 60:
         return {}
+    if span := _SPAN.fullmatch(text):
+        text = span[1]
     plain = _LEAD.sub("", _TIME_OF_DAY.sub("", shown(text)).casefold().strip("'=\" "))
     parts = [
         part for part in _SHAPE.findall(plain) if part not in ("st", "nd", "rd", "th", "of", "年", "月", "日")

@@ -37,13 +37,14 @@ def trimmed(
             body[row] = False
             account.dropped[reason] += 1
 
-    drop([row for row in np.flatnonzero(body)[:2] if _is_tags(_cells(grid, row))], "of tags")
+    drop([row for row in np.flatnonzero(body)[:2] if _is_tags(_cells(grid, row))], "as tags")
+    drop([row for row in np.flatnonzero(body)[:1] if top >= 0 and _is_units(_cells(grid, row))], "as units")
     if top >= 0:
         again = np.all([column.codes == column.codes[top] for column in columns], axis=0)
-        drop(np.flatnonzero(body & again), "of headings")
-    drop(_comments(grid, body, account), "of comments")
-    drop(_notes(grid, body, filled), "of notes")
-    drop(_sums(grid, body), "of sums")
+        drop(np.flatnonzero(body & again), "as headings")
+    drop(_comments(grid, body, account), "as comments")
+    drop(_notes(grid, body, filled), "as notes")
+    drop(_sums(grid, body), "as sums")
     if top >= 0 and grid.widths is not None:
         headings = _fitted(grid, headings, body, int(grid.widths[top]))
     kept = [i for i, column in enumerate(columns) if (top >= 0 and headings[i]) or column.filled[body].any()]
@@ -59,12 +60,16 @@ def _is_tags(cells: list[str]) -> bool:
     return all(_TAG.fullmatch(cell) for cell in cells if cell)
 
 
+def _is_units(cells: list[str]) -> bool:
+    return all(is_missing(cell) or re.fullmatch(r"\(\D*\)|\[\D*\]", cell) for cell in cells)
+
+
 def _header(grid: Grid, rows: list[int], expected: set[str]) -> int:
     """The full row with most of the expected headings; of equals, the first."""
     cells = {row: _cells(grid, row) for row in rows[: max(10, 100_000 // len(grid.columns))]}
     fullest = max(sum(map(bool, each)) for each in cells.values())
 
-    def merit(row: int) -> tuple[bool, int, bool, int]:
+    def merit(row: int) -> tuple[bool, int, bool, int, bool]:
         texts = cells[row]
         count = sum(map(bool, texts))
         tags = row > rows[0] and _is_tags(texts) and sum(map(bool, cells[rows[rows.index(row) - 1]])) >= count
@@ -73,17 +78,19 @@ def _header(grid: Grid, rows: list[int], expected: set[str]) -> int:
         width = count + (
             not texts[0] or (known > 0 and count + 1 == fullest and not any(map(is_numeral, texts)))
         )
-        return (
-            2 * count > fullest and not tags,
-            known,
-            not texts[0].startswith(("# ", "sep=")),
-            min(width, fullest),
-        )
+        is_comment, distinct = texts[0].startswith(("# ", "sep=")), len(set(texts) - {""}) == count
+        return 2 * count > fullest and not tags, known, not is_comment, min(width, fullest), distinct
 
     best = max(cells, key=merit)
-    # A cell of data may happen to be a usual heading, as "County" under "type".
-    above = [row for row in cells if row < best and merit(row)[0] and merit(row)[1:3] >= merit(best)[1:3]]
-    return above[-1] if above and any(map(is_numeral, cells[best])) and merit(best)[1] else best
+    if (
+        merit(best)[1] == 1
+        and folded(shown(cells[best][0])) not in expected
+        and any(map(is_numeral, cells[best]))
+    ):
+        # A cell of data happens to be a usual heading, as "County" under "Typ".
+        worded = (row for row in cells if row < best and not any(map(is_numeral, cells[row])))
+        return max((row for row in worded if merit(row)[2:] == (True, fullest, True)), default=best)
+    return best
 
 
 def _comments(grid: Grid, body: Mask, account: Account) -> list[int]:
@@ -110,7 +117,7 @@ def _notes(grid: Grid, body: Mask, filled: np.ndarray) -> list[int]:
     for position in range(len(rows) - 1, 0, -1):
         row, cells = rows[position], _cells(grid, rows[position])
         text = shown(next(filter(None, cells)))
-        labelled = (
+        labelled = text == "```" or (
             bool(_NOTE.match(text)) and " " in text and (":" in text or not any(map(is_numeral, cells)))
         )
         if filled[row] > 1 and not labelled:

@@ -101,7 +101,7 @@ class Calendar:
             return Periods(dates.days, unit)
         table.account.facts.append("dated by the periods' ends")
         if unit == "week":
-            return Periods((dates.days - 6 * _DAY).astype(dates.days.dtype), unit)
+            return Periods((dates.days.astype(np.int64) - 6).astype("datetime64[D]"), unit)
         if unit in ("month", "year"):
             after = (dates.days + _DAY).astype("datetime64[M]")
             return Periods((after - (1 if unit == "month" else 12)).astype("datetime64[D]"), unit)
@@ -110,7 +110,7 @@ class Calendar:
                 f"{table.title} has one date, so its period's start is unknown. Pass dated='start'."
             )
         before = np.append(distinct[0] - np.median(np.diff(distinct)), distinct[:-1])
-        return Periods(before[np.searchsorted(distinct, dates.days)] + _DAY, unit)
+        return Periods((before[np.searchsorted(distinct, dates.days)] + _DAY).astype("datetime64[D]"), unit)
 
     def start_of(self, days: Days, unit: str | None) -> Days:
         """The first day of the period that is asked for, for days that begin periods of this unit."""
@@ -122,14 +122,33 @@ class Calendar:
             return days - (days.astype(np.int64) + 3 + (self.weeks == "mmwr")) % 7 * _DAY
         return days.astype("datetime64[M]" if self.period == "month" else days.dtype).astype(days.dtype)
 
-    def new_cases(self, frame: "pd.DataFrame", unit: str | None, account: Account) -> "pd.DataFrame":
-        """From the table's own counts, with a row for each date in order, to new cases by period."""
+    def new_cases(
+        self, frame: "pd.DataFrame", unit: str | None, account: Account, *, bridge: bool
+    ) -> "pd.DataFrame":
+        """From the table's own counts, with a row for each date in order, to new cases by period.
+
+        With `bridge`, a running total that is missing is taken not to have risen.
+        """
         days = frame.index.to_numpy().astype("datetime64[D]")
+        step = np.median(np.diff(days) / _DAY) if len(days) > 1 else 0
+        if (
+            unit is None
+            and self.period is not None
+            and step > {"day": 1, "week": 7, "month": 31}[self.period]
+        ):
+            raise InputError(
+                f"The dates of {account.title} are {step:g} days apart, so its counts cannot be shared out by "
+                f"{self.period}. Leave period out."
+            )
         starts = self.start_of(days, unit)
         if self.period not in (None, unit) and unit == "day":
             self._name_partial_periods(days, starts, account)
         if self.cumulative:
-            return _differences(frame, starts, account)
+            levels, length = frame.groupby(starts).last(), self.period or unit
+            if length is not None:  # a rise over two weeks is not that of one
+                every = every_period(starts[0], starts[-1], length, frame.shape[1], account.title)
+                levels = levels.reindex(np.union1d(every, starts))
+            return _differences(frame, levels.ffill().fillna(0.0) if bridge else levels, account)
         sums, gaps = frame.groupby(starts).sum(), frame.isna().groupby(starts).any()
         if lost := sums.where(gaps).sum().sum():
             account.warnings.append(
@@ -229,9 +248,8 @@ def _name_strays(days: Days, table: Table) -> None:
         )
 
 
-def _differences(totals: "pd.DataFrame", starts: Days, account: Account) -> "pd.DataFrame":
+def _differences(totals: "pd.DataFrame", levels: "pd.DataFrame", account: Account) -> "pd.DataFrame":
     """The rise of each total over each period. The first total holds all earlier cases, and a fall gives 0."""
-    levels = totals.groupby(starts).last()
     begun = levels.notna().cummax()
     rises = (levels - levels.where(begun, 0).shift(fill_value=0)).where(begun)
     bridged = levels - levels.ffill().fillna(0).shift(fill_value=0)

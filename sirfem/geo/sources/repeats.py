@@ -11,7 +11,7 @@ from sirfem.geo.sources.account import listed, options
 from sirfem.geo.sources.columns import Codes, Mask, first_rows, grouped
 from sirfem.geo.sources.dates import WEEK_HEADINGS, is_date
 from sirfem.geo.sources.names import is_total, shown, words
-from sirfem.geo.sources.tables import Table, several
+from sirfem.geo.sources.tables import Table
 
 Kind = Literal["people", "cases", "reports", "field"]
 """What the numbers are. People and first cases may be added with a warning, reports never, and a field is averaged."""
@@ -31,14 +31,12 @@ def combined(
     A place is any key, such as a district and a date, and `name(i)` puts that of entry i in words. Entries of one
     place that the user has not asked to combine are refused or warned of. Parts give way to their own total.
     """
-    combine = table.file.combine
-    asked = [] if isinstance(combine, bool) else [table.column(heading) for heading in several(combine)]
-    places = grouped(places)
+    asked, places = table.combining(), grouped(places)
     if not _repeated(places).any():
         return np.ones(len(rows), bool)
     groups = grouped(places, *(table.columns[i].codes[rows] for i in asked))
     telling, finest = _telling(table, rows, groups)
-    if combine is not True:
+    if table.file.combine is not True:
         _name_repeats(table, rows, groups, finest, values, asked, telling, kind, name)
     kept = _without_parts_of_totals(table, rows, places, [*asked, *telling])
     if kind != "field":
@@ -46,7 +44,7 @@ def combined(
     over = listed([table.headings[i] for i in [*asked, *telling]]) or "repeated rows"
     table.account.taken.update(telling)
     table.account.facts.append(f"{'averaged' if kind == 'field' else 'added'} over {over}")
-    table.account.dropped["parts of a total"] += len(np.unique(rows)) - len(np.unique(rows[kept]))
+    table.account.dropped["as parts of a total"] += len(np.unique(rows)) - len(np.unique(rows[kept]))
     return kept
 
 
@@ -68,8 +66,12 @@ def _repeated(groups: Codes) -> Mask:
     return np.bincount(groups)[groups] > 1
 
 
-def _has_total(table: Table, column: int) -> bool:
-    return any(isinstance(cell, str) and is_total(cell) for cell in table.columns[column].cells[:10_000])
+def _totals(table: Table, column: int) -> set[str]:
+    """The cells of a column that stand for a total. Beside F and M, that is what T does."""
+    texts = {cell for cell in table.columns[column].cells[:10_000] if isinstance(cell, str)}
+    return set(filter(is_total, texts)) | (
+        {"T"} if {"F", "M", "T"} <= texts <= {"F", "M", "T", "UNK"} else set()
+    )
 
 
 def _is_no_part(table: Table, column: int) -> bool:
@@ -83,10 +85,11 @@ def _is_no_part(table: Table, column: int) -> bool:
 
 def _telling(table: Table, rows: Codes, groups: Codes) -> tuple[list[int], Codes]:
     """As few of the unread columns as tell the entries of each group apart, and the groups that are left."""
-    unread = [i for i in range(len(table.headings)) if i not in table.account.taken and not table.is_index(i)]
+    read = table.account.taken - {table.column(heading) for heading in table.file.where or ()}
+    unread = [i for i in range(len(table.headings)) if i not in read and not table.is_index(i)]
     unread.sort(
         key=lambda i: (
-            not (_has_total(table, i) or _is_no_part(table, i)),
+            not (_totals(table, i) or _is_no_part(table, i)),
             table.columns[i].has_numbers and not words(table.headings[i]) & {"age", "sex"},
             len(table.columns[i].cells),
         )
@@ -126,12 +129,9 @@ def _name_repeats(
     verb, done = ("average them", "averaged") if kind == "field" else ("add them up", "added up")
     if telling:
         entry = int(np.argmax(finest != finest[first_rows(groups)][groups]))
-        doubtful = [i for i in telling if _has_total(table, i) or _is_no_part(table, i)]
+        doubtful = [i for i in telling if _totals(table, i) or _is_no_part(table, i)]
         chosen = doubtful or telling[:1]
-        # The row to keep: a total if there is one, and else the last, which is the latest.
-        own = rows[groups == groups[entry]][:1000].tolist()
-        row = max(own[::-1], key=lambda row: sum(is_total(table.columns[i].text(row)) for i in chosen))
-        where = table.where_advice({i: shown(table.columns[i].text(row)) for i in chosen})
+        where = table.where_advice(_likely_values(table, rows[groups == groups[entry]], chosen))
         rest, every = (
             _one_or_list([table.heading(i) for i in [*asked, *telling] if i not in but])
             for but in (chosen, [])
@@ -159,17 +159,30 @@ def _name_repeats(
         )
 
 
+def _likely_values(table: Table, rows: Codes, columns: list[int]) -> dict[int, str]:
+    """Those of one of the rows: a total, or else the latest, or else what most other rows have too."""
+    merits = np.zeros((3, len(rows)))
+    for i in columns:
+        column = table.columns[i]
+        merits[2] += column.rows_with(_totals(table, i).__contains__)[rows]
+        if column.has_numbers or is_date(column.text(rows[0])):
+            merits[1] += np.argsort(np.argsort(column.texts))[column.codes[rows]]
+        merits[0] += np.bincount(column.codes)[column.codes[rows]]
+    row = rows[np.lexsort(-merits)[0]]
+    return {i: shown(table.columns[i].text(row)) for i in columns}
+
+
 def _one_or_list(headings: list[str]) -> str | list[str]:
     return headings[0] if len(headings) == 1 else headings
 
 
 def _without_parts_of_totals(table: Table, rows: Codes, places: Codes, columns: list[int]) -> Mask:
-    with_totals = [i for i in columns if _has_total(table, i)]
+    with_totals = [i for i in columns if _totals(table, i)]
     # A total is that of its own date, but of all the ages and sexes.
     apart = [i for i in columns if i not in with_totals and _is_no_part(table, i)]
     groups, kept = grouped(places, *(table.columns[i].codes[rows] for i in apart)), np.ones(len(rows), bool)
     for i in with_totals:
-        totals = table.columns[i].rows_with(is_total)[rows] & kept
+        totals = table.columns[i].rows_with(_totals(table, i).__contains__)[rows] & kept
         kept &= totals | (np.bincount(groups, totals)[groups] == 0)
     return kept
 
@@ -182,7 +195,7 @@ def _name_hidden_totals(table: Table, rows: Codes, places: Codes, values: Array,
         sums = np.bincount(codes, values)
         own = codes == sums.argmax()
         halves = np.allclose(2 * np.bincount(places, values * own), np.bincount(places, values), rtol=1e-3)
-        if halves and np.count_nonzero(sums) > 2 and sums.max() >= 50:
+        if halves and np.count_nonzero(sums) > 2 and (sums.max() >= 50 or places.max() > 2):
             text = shown(table.columns[i].texts[sums.argmax()])
             table.account.warnings.append(
                 f"In {table.title}, {text!r} under {table.heading(i)!r} is the sum of the other rows, and is added "

@@ -10,7 +10,7 @@ from sirfem.geo.sources.account import options
 from sirfem.geo.sources.columns import Codes, first_rows, grouped, sums_by
 from sirfem.geo.sources.names import shown
 from sirfem.geo.sources.repeats import Kind, combined, means
-from sirfem.geo.sources.tables import Table, several
+from sirfem.geo.sources.tables import Table
 
 
 def counts_by_polygon(polygons: Geometries, table: Table, counts: Array) -> tuple[Geometries, Array]:
@@ -79,8 +79,7 @@ def _name_layers(polygons: Geometries, shapes: Codes, table: Table, counted: np.
     combine, rows = table.file.combine, np.flatnonzero(counted)
     rows = rows[first_rows(grouped(shapes[rows]))]
     inner, outer = (rows[each] for each in stacked(polygons[rows]))
-    for heading in [] if isinstance(combine, bool) else several(combine):
-        codes = table.columns[table.column(heading)].codes
+    for codes in (table.columns[i].codes for i in table.combining()):
         inner, outer = (each[codes[inner] == codes[outer]] for each in (inner, outer))
     if combine is True or not len(inner):
         return

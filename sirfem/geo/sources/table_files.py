@@ -76,7 +76,7 @@ def grid_of_frame(columns: Any, title: str) -> Grid:
     except ValueError as error:
         raise InputError(f"The columns of {title} must be lists of one length: {error}.") from error
     require_cells(title, frame.size)
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame = frame.rename_axis("date")
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)

@@ -5,24 +5,22 @@
 `repeats.combined`. Whatever is taken or dropped on the way is written to the `Account`.
 """
 
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from sirfem.base.errors import InputError, described, finite_number
+from sirfem.base.errors import InputError, finite_number
 from sirfem.base.space import Array
 from sirfem.geo.sources.account import Account, listed, options
+from sirfem.geo.sources.cells import alike, marks_of, numbers_in
 from sirfem.geo.sources.columns import Cell, Column, Mask, cell_of, text_of
-from sirfem.geo.sources.dates import same_day
 from sirfem.geo.sources.margins import trimmed
 from sirfem.geo.sources.names import NameIndex, shown
-from sirfem.geo.sources.numerals import decimal_marks, is_missing, is_numeral, number, shows_thousands
+from sirfem.geo.sources.numerals import is_numeral, number
 from sirfem.geo.sources.table_files import Grid, read_grid
 
 TableSource: TypeAlias = Any
@@ -63,6 +61,7 @@ class TableFile:
         table = self.table_of(read_grid(self.source, self.sheet), headings)
         for heading, wanted in (self.where or {}).items():
             table = table.keep(_matching(table, table.column(heading), several(wanted)), "by where")
+        table.combining()
         return table
 
     def table_of(self, grid: Grid, expected: Iterable[str] | None = (), row: str = "Row") -> "Table":
@@ -102,9 +101,8 @@ class Table:
     def find(self, names: Iterable[str]) -> int | None:
         """The column with the first of these headings that is present."""
         for name in names:
-            columns = [i for i, heading in enumerate(self.headings) if heading == name] or self._index.find(
-                name
-            )
+            columns = [i for i, heading in enumerate(self.headings) if heading == name]
+            columns = columns or self._index.find(name)
             if not columns and not all(heading.isascii() for heading in self.headings):
                 index = NameIndex([(name, 0)])
                 columns = [i for i, heading in enumerate(self.headings) if index.find(heading)]
@@ -146,6 +144,15 @@ class Table:
         self.account.dropped[reason] += int((~rows).sum())
         return replace(self, columns=[column.take(rows) for column in self.columns], lines=self.lines[rows])
 
+    def combining(self) -> list[int]:
+        """Take the columns that `combine` names."""
+        combine = self.file.combine
+        return [] if isinstance(combine, bool) else [self.column(heading) for heading in several(combine)]
+
+    def require_no_ditto(self, column: int) -> None:
+        if (marks := self.columns[column].rows_with(lambda text: text.casefold() in _DITTO)).any():
+            raise self.error(int(marks.argmax()), column, "is a ditto mark. Write the value out")
+
     def texts(self, column: int) -> list[str]:
         """The cells of a column."""
         texts = self.columns[column].texts
@@ -155,12 +162,9 @@ class Table:
         """A column as numbers, with NaN where a cell is blank. Degrees never have thousands."""
         return self.block([column], "degrees" if degrees else "values")[:, 0]
 
-    def counts(self, column: int, missing: float | None) -> Array:
-        """A column of numbers that are not negative. A blank cell stands for `missing`, if that is given."""
-        return self.checked_counts([column], missing)[:, 0]
-
-    def checked_counts(self, columns: Sequence[int], missing: float | None) -> Array:
-        """The same for several columns."""
+    def counts(self, columns: Sequence[int], missing: float | None) -> Array:
+        """Columns of numbers that are not negative. A blank cell stands for `missing`, if that is given."""
+        missing = checked_missing(missing)
         values = self.block(columns, "counts")
         for row, i in np.argwhere(values < 0)[:1].tolist():
             advice = self.nodata_advice([float(values[row, i])])
@@ -183,10 +187,10 @@ class Table:
         """
         self.account.taken.update(columns)
         texts = [cell for i in columns for cell in self.columns[i].cells if isinstance(cell, str)]
-        marks = self._decimal_marks(texts, kind)
+        marks = self.file.decimal or marks_of(texts, kind, self.separator, self.columns)
         nodata = [text_of(cell_of(each)) for each in several(self.file.nodata)]
         values = np.empty((len(self), len(columns)))
-        found = [_meanings(self.columns[i].cells, marks, nodata) for i in columns]
+        found = [numbers_in(self.columns[i].cells, marks, nodata) for i in columns]
         bad = [
             self.columns[i].cells[j]
             for i, each in zip(columns, found, strict=True)
@@ -196,9 +200,8 @@ class Table:
             raise self._no_number(columns, list(dict.fromkeys(bad)), marks)
         for position, (i, each) in enumerate(zip(columns, found, strict=True)):
             values[:, position] = each[self.columns[i].codes]
-        values[np.isin(values, [value for each in nodata if (value := number(each, ".")) is not None])] = (
-            np.nan
-        )
+        unknown = [value for each in nodata if (value := number(each, ".")) is not None]
+        values[np.isin(values, unknown)] = np.nan
         if kind != "degrees":
             self._name_sentinels(columns, values, kind)
         return values
@@ -215,9 +218,8 @@ class Table:
     def where_advice(self, wanted: Mapping[int, Any]) -> dict[str, Any]:
         """The user's `where`, with these values for these columns."""
         given = {key: each for key, each in (self.file.where or {}).items() if self.column(key) not in wanted}
-        return {key: _plain(each) for key, each in given.items()} | {
-            self.heading(i): wanted[i] for i in wanted
-        }
+        plain = {key: _plain(each) for key, each in given.items()}
+        return plain | {self.heading(i): value for i, value in wanted.items()}
 
     def nodata_advice(self, cells: Sequence[Cell]) -> str:
         """The user's `nodata`, with these cells."""
@@ -243,51 +245,25 @@ class Table:
     def _index(self) -> NameIndex:
         return NameIndex((shown(heading), i) for i, heading in enumerate(self.headings))
 
-    def _decimal_marks(self, texts: list[str], kind: str) -> str:
-        """The one mark that these cells have, or both if that cannot be told."""
-        if self.file.decimal:
-            return self.file.decimal
-        if proved := decimal_marks(texts):
-            return "".join(sorted(proved, reverse=True))
-        seen = {mark for mark in ".," for text in texts if mark in text and is_numeral(text)}
-        if not seen or kind == "degrees":
-            return "," if "," in seen else "."
-        if len(seen) == 2:
-            return ".,"
-        (mark,), other = seen, "," if "." in seen else "."
-        if kind == "counts" and (shows_thousands(texts) or mark == self.separator):
-            return other
-        beside = decimal_marks(
-            cell
-            for column in self.columns
-            if column.has_numbers
-            for cell in column.cells
-            if isinstance(cell, str)
-        )
-        if beside == {other}:
-            return other
-        if kind == "counts":
-            return ".,"
-        if self.separator == ",":
-            return ".," if "," in beside else "."
-        return mark if beside == {mark} else ".,"
-
     def _no_number(self, columns: Sequence[int], bad: list[Cell], marks: str) -> InputError:
         column = next(i for i in columns if bad[0] in self.columns[i].cells)
         row = int(np.argmax(self.columns[column].codes == self.columns[column].cells.index(bad[0])))
         text = text_of(bad[0])
+        point, comma = number(text, "."), number(text, ",")
+        if len(marks) == 2 and point is not None and comma is not None:
+            problem = (
+                f"may be {point:g} or {comma:g}. Pass decimal='.' for the one, or decimal=',' for the other"
+            )
+            return self.error(row, column, problem)
         if len(marks) == 2 and is_numeral(text):
-            problem = "may have a decimal point or a decimal comma. Pass decimal='.' or decimal=','"
-            if None not in (both := [number(text, mark) for mark in ".,"]):
-                problem = f"may be {both[0]:g} or {both[1]:g}. Pass decimal='.' for the one, or decimal=','"
-            return self.error(row, column, f"{problem} for the other" if None not in both else problem)
+            return self.error(row, column, "is in a column with decimal points and commas. Use one of them")
         if is_numeral(text) or text.casefold() in _DITTO:
             return self.error(row, column, f"is no number with the decimal mark {marks[0]!r}. Write it out")
         advice = self.nodata_advice([shown(text_of(cell)) for cell in bad[:20]])
         return self.error(row, column, f"is no number. Correct it, or take it as missing with {advice}")
 
     def _name_sentinels(self, columns: Sequence[int], values: Array, kind: str) -> None:
-        """Such as −999: no count at all, and suspect as any value that dwarfs the others."""
+        """Such as −999: no count at all, and suspect as any value that stands far from the others."""
         known = values[~np.isnan(values)]
         for value in dict.fromkeys([float(known.min()), float(known.max())] if known.size else []):
             if _SENTINEL.fullmatch(text_of(value)):
@@ -295,7 +271,8 @@ class Table:
                 problem = f"looks like a mark for no data. To take it as missing, pass {self.nodata_advice([value])}"
                 if kind == "counts" and value < 0:
                     raise self.error(row, columns[i], problem)
-                if (others := np.abs(known[known != value])).size and abs(value) > 3 * others.max():
+                others = known[known != value]
+                if others.size and (abs(value) > 3 * np.abs(others).max() or value < 0 <= others.min()):
                     self.account.warnings.append(str(self.error(row, columns[i], problem)))
 
 
@@ -318,69 +295,19 @@ def _plain(value: Any) -> Any:
     return cells[0] if len(cells) == 1 else cells
 
 
-def _meanings(cells: list[Cell], marks: str, nodata: list[str]) -> Array:
-    """The number in each cell: NaN for one that is missing, and infinity for one that cannot be read."""
-    digits = "".join(cell for cell in cells if isinstance(cell, str))
-    if re.fullmatch("[-0-9.]*" if marks == "." else "[-0-9]*", digits):
-        with suppress(ValueError):
-            values = np.array([math.nan if cell == "" else float(cell) for cell in cells])
-            if not np.isinf(values).any():
-                return values
-
-    def meaning(cell: Cell) -> float:
-        if nodata and shown(text_of(cell)) in nodata:
-            return math.nan
-        if not isinstance(cell, str):
-            return float(cell)
-        value = number(cell, marks[0])
-        if value is None or (len(marks) == 2 and value != number(cell, marks[1])):
-            return math.nan if is_missing(cell) else math.inf
-        return value
-
-    return np.array([meaning(cell) for cell in cells], dtype=float)
-
-
 def _matching(table: Table, position: int, wanted: list[Any]) -> Mask:
-    """The rows that have one of the values: as it is written, or else as a name, a code or a date."""
     column, heading = table.columns[position], table.heading(position)
-    for row in np.flatnonzero(column.rows_with(lambda text: text.casefold() in _DITTO))[:1].tolist():
-        raise table.error(row, position, "is a ditto mark. Write the value out")
+    table.require_no_ditto(position)
     texts = [text_of(cell_of(value)) for value in wanted]
-    index = NameIndex((text, i) for i, text in enumerate(texts))
-    exact = {text: i for i, text in enumerate(texts)}
-    # "5-9" and "59", or "<5" and "5+", are the same name but other ages. So a cell that is asked for as it is
-    # written hides its look-alikes, unless they differ only in case, accents or zeros.
-    written = {exact[text] for text in column.texts if text in exact}
-    found = [
-        [exact[text]]
-        if text in exact
-        else [i for i in index.find(text) if i not in written or _signs(text) == _signs(texts[i])]
-        for text in column.texts
-    ]
-    chosen = np.array([bool(each) for each in found], dtype=bool)
-    for i in sorted(
-        set(range(len(texts))).difference(*found, {texts.index(t) for t in texts if exact[t] in written})
-    ):
-        if not (on_day := same_day(column.texts, texts[i])).any():
-            others = " among the rows that the rest of where keeps" * bool(table.account.dropped["by where"])
-            raise InputError(
-                f"{table.title} has no {described(texts[i])} under {heading!r}{others}. "
-                f"It has {listed(column.texts, 24)}."
-            )
-        chosen |= on_day
-    if not chosen.any():
-        raise InputError(f"where gives no value for {heading!r}. Choose from {listed(column.texts, 24)}.")
-    if (
-        "" not in texts
-        and column.filled[0]
-        and column.filled.sum() == len(column.cells) - 1 < len(table) / 2 + 1
-    ):
+    chosen, absent = alike(column.texts, texts)
+    if absent or not texts:
+        problem = f"{table.title} has no {listed(absent)} under" if absent else "where gives no value for"
+        others = " among the rows that the rest of where keeps" * bool(table.account.dropped["by where"])
+        raise InputError(f"{problem} {heading!r}{others}. It has {listed(column.texts, 24)}.")
+    each_once = column.filled.sum() == len(column.cells) - 1
+    if "" not in texts and column.filled[0] and each_once and len(column.cells) < len(table) / 2 + 2:
         table.account.warnings.append(
             f"{table.at(int(column.filled.argmin()))} has no {heading!r}, so where leaves it out. If a blank "
             "there means the value above it, fill it in."
         )
     return chosen[column.codes]
-
-
-def _signs(text: str) -> list[str]:
-    return re.findall("[<>≤≥+]", text)

@@ -141,7 +141,7 @@ class PeopleRaster(_Raster):
 
 
 class PeoplePolygons(_Polygons):
-    count: Text | None = None
+    count: Texts | None = None
 
 
 class PeopleTable(Listing):

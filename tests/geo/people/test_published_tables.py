@@ -83,6 +83,9 @@ def followed(call, lead):
             "up, pass",
             11,
         ),
+        ("district,year,pop|North,2025,60|South,2025,40|North,2024,50", "rows, pass", 100),
+        ("state,county,pop|B,North,9|A,North,5|A,South,1", "rows, pass", 6),
+        ("district,sex,pop|North,T,10|North,M,4|North,F,6|South,F,1", "up, pass", 11),
         ("district,pop|North,6|South,4|North,6", "or pass", 16),
         ("district,pop|North,60.000|South,40.000", "or", 100_000),
         ("state,county,pop|Here,North,5|Here,South,1|There,Far,7|There,,1", "other rows, pass", 6),
@@ -116,6 +119,21 @@ def test_a_total_by_another_word_is_named(land, halves, csv, total):
 def test_first_cases_by_place(land, csv, total, text, lead, cases):
     call = partial(land.outbreak_from_table, csv(text), population=100)
     assert total(followed(call, lead)) == pytest.approx(cases)
+
+
+def test_rows_that_where_keeps_are_still_told_apart(land, halves, csv, total):
+    path = csv("date,district,cases|2026-02-22,North,1|2026-03-01,North,5|2026-03-08,North,7")
+    call = partial(land.outbreak_from_table, path, districts=halves, population=9, where={"date": "2026-03"})
+    assert total(followed(call, "rows, pass")) == pytest.approx(7)
+
+
+def test_a_cell_that_is_a_usual_heading_is_still_data(land, halves, csv, total):
+    path = csv("Kreis,Typ,m,w|North,County,5,6|South,Town,7,8")
+    assert total(land.population_from_table(path, ["m", "w"], districts=halves)) == pytest.approx(26)
+    with pytest.raises(InputError, match="It has 'Kreis', 'Typ'"):
+        land.population_from_table(path, districts=halves)
+    with pytest.raises(InputError, match=r"Line 3 .* ditto mark"):
+        land.population_from_table(csv("name,pop|North,5|〃,6"), districts=halves)
 
 
 def test_codes_match_as_codes(land, outlines, csv):
@@ -166,6 +184,15 @@ def test_cases_with_no_date_are_named(halves, csv):
         ("year,week,district,cases|2026,10,North,3|2026,11,North,4", {"weeks": "iso"}, "03-02"),
         ("MMWR Year,MMWR Week,North|2026,10,3|2026,11,4", {}, "03-08"),
         ("y,w,North|2026,20,3|2026,21,4", {"date": ("y", "w"), "weeks": "mmwr"}, "05-17"),
+        ("district,46082,46089|North,3,4", {}, "03-01"),
+        ("date,North|2026-03-02/2026-03-08,3|2026-03-09/2026-03-15,4", {}, "03-02"),
+        ("date,North|01/03/2026 10:00,3|02/03/2026,4", {"date_format": "%d/%m/%Y"}, "03-01"),
+        (
+            "date,district,m,f|2026-03-01,North,1,2|2026-03-02,North,4,",
+            {"count": ["m", "f"], "missing": 0},
+            "03-01",
+        ),
+        ("date,wave,North|2026-03-01,1,1|2026-03-01,2,2|2026-03-08,2,4", {"combine": "wave"}, "03-01"),
         ("year,month,North|2026,March,3|2026,April,4", {}, "03-01"),
         ("day,month,year,North|5,3,2026,3|6,3,2026,4", {}, "03-05"),
         ("date,North|2026-03-31,3|2026-04-30,4", {}, "03-01"),
@@ -241,6 +268,15 @@ def test_cases_that_a_gap_would_lose_are_named(halves):
     assert followed(partial(halves.observed, table, period="week"), "pass")["North"].tolist() == [31]
     with pytest.warns(SirfemWarning, match="only a part of the month from 2026-03-01"):
         halves.observed(table, period="month", missing=0)
+    weekly = {"week": ["2026-W10", "2026-W11", "2026-W13"], "North": [1, 3, 9]}
+    assert followed(partial(halves.observed, weekly, cumulative=True), "pass")["North"].tolist() == [
+        1,
+        2,
+        0,
+        6,
+    ]
+    with pytest.raises(InputError, match="14 days apart"):
+        halves.observed({"date": ["2026-03-02", "2026-03-16"], "North": [1, 2]}, period="week")
     with pytest.raises(InputError, match="by week cannot be shared out by month"):
         halves.observed({"week": ["2026-W10"], "North": [1]}, period="month")
 

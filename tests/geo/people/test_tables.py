@@ -43,6 +43,8 @@ def read(tmp_path_factory):
         "Population, by town\nPopulation,,\n\n" + CLEAN.replace("\n", "\n,,\n"),
         CLEAN.replace("name,lon,population", " NAME ,Lon,POPULATION"),
         CLEAN + "Total,,129765.5\n\nSource: the census\n",
+        "```\n" + CLEAN.replace("\nGyőr", "\n,(degrees),-\nGyőr") + "```\n",
+        ",name,name\n" + CLEAN,
         CLEAN + "Source: the census, 2022\n",
         CLEAN.replace("\nGyőr", "\n#adm2+name,#geo+lon,#population\nGyőr"),
         "# a comment, with a comma\n# " + CLEAN.replace("\nTata", "\n# another, too\nTata"),
@@ -90,7 +92,7 @@ def test_a_table_reads_the_same_however_it_was_saved(read, data):
 def test_what_is_unclear_is_refused_by_name(read, data, message):
     def counts():
         table = read(data)
-        return table.counts(table.column("population"), None)
+        return table.counts([table.column("population")], None)
 
     with pytest.raises(InputError, match=message):
         counts()
@@ -116,7 +118,7 @@ def test_numbers_in_a_data_frame_are_taken_as_they_are():
 )
 def test_counts_are_read_as_counts(read, data, counts):
     table = read(data)
-    assert table.counts(table.column("population"), None).tolist() == counts
+    assert table.counts([table.column("population")], None)[:, 0].tolist() == counts
 
 
 def test_a_row_that_is_commented_out_is_named(read):
@@ -141,6 +143,7 @@ def test_too_many_cells_are_refused_before_they_are_stored(read, monkeypatch):
     [
         ({"AGE": "<5"}, [1]),
         ({"age": ["5", "5-9"]}, [2, 4]),
+        ({"day": "2026-03", "age": 5}, [2]),
         ({"code": 1}, [1, 2]),
         ({"name": "gyor", "code": "01"}, [1]),
         ({"day": date(2026, 3, 14)}, [3]),
