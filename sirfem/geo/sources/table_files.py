@@ -100,11 +100,11 @@ def _read_bytes(source: Any) -> bytes:
     path = user_path(source)
     try:
         with path.open("rb") as file:
-            too_large = path.stat().st_size > MAX_TABLE_BYTES
-            data = b"" if too_large else file.read(MAX_TABLE_BYTES + 1)
+            size = path.stat().st_size or MAX_TABLE_BYTES  # a pipe tells none
+            data = b"" if size > MAX_TABLE_BYTES else file.read(size + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if too_large or len(data) > MAX_TABLE_BYTES:
+    if max(size, len(data)) > MAX_TABLE_BYTES:
         raise InputError(
             f"{path} is above the limit of {MAX_TABLE_BYTES / 1e6:g} MB for a table. Keep fewer rows."
         )
