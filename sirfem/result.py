@@ -10,7 +10,7 @@ import firedrake
 from mpi4py import MPI
 
 from sirfem.base.errors import InputError, positive_number
-from sirfem.base.files import require_ending
+from sirfem.base.files import require_ending, user_path
 from sirfem.base.space import Mesh
 from sirfem.output.clock import Clock, StartDate
 from sirfem.output.history import ARRIVAL_SHARE, NEW_CASES, History
@@ -131,7 +131,7 @@ class Result(Record):
         """
         from sirfem.output import archive
 
-        return cls(**vars(archive.load(Path(folder).expanduser(), mesh, comm)))
+        return cls(**vars(archive.load(user_path(folder), mesh, comm)))
 
     def export(
         self,

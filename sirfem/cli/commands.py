@@ -10,10 +10,19 @@ from typing import Any
 import click
 
 from sirfem.base.errors import InputError
+from sirfem.base.files import user_path
 from sirfem.cli import ranks
 from sirfem.scenario.document import Table, assignment, overridden, read_document
 
-_PATH = click.Path(path_type=Path, readable=False)
+
+class _UserPath(click.Path):
+    """A shell leaves the ~ in --output=~/results, and in quotes."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return user_path(super().convert(value, param, ctx))  # type: ignore[arg-type]
+
+
+_PATH = _UserPath(readable=False)
 _MESH_ENDINGS = (".msh", ".vtu", ".npz")
 
 _scenario = click.argument("path", metavar="SCENARIO", type=_PATH)
@@ -103,7 +112,7 @@ def mesh(path: Path, outputs: Sequence[Path], overrides: Sequence[str], overwrit
     recipe = recipe_of(_read(path, overrides), path.parent)
     if hasattr(recipe.geography, "box"):
         raise InputError("A box is meshed as it runs. Give a country, a boundary or a mesh.")
-    outputs = list(dict.fromkeys(each.expanduser() for each in outputs)) or [Path(f"{path.stem}.msh")]
+    outputs = list(dict.fromkeys(outputs)) or [Path(f"{path.stem}.msh")]
     for output in outputs:
         if output.suffix.lower() not in _MESH_ENDINGS:
             raise InputError(

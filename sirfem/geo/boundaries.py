@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from sirfem.base.errors import InputError, positive_number
 from sirfem.geo import globe, meshing, natural_earth
-from sirfem.geo.features import Features, read_features
+from sirfem.geo.coastlines import Remark, area_of
+from sirfem.geo.features import read_features
 from sirfem.geo.geography import Geography, build
 from sirfem.geo.globe import Geometry, polygons_in
 from sirfem.geo.grading import Grading, sizes_for
@@ -76,21 +77,24 @@ def from_boundary(
     """
 
     def work() -> tuple[PlanarMesh, Survey]:
-        land = _area_of(read_features(path, crs=crs, where=where, layer=layer), "The boundary")
-        survey = _survey_land(land, crop, lakes, crs)
+        land, remarks = area_of(read_features(path, crs=crs, where=where, layer=layer), "The boundary")
+        survey = _survey_land(land, crop, lakes, crs, remarks)
         return _mesh_land(survey, resolution, grading, finest), survey
 
     return build(comm, work)
 
 
-def _survey_land(land: Geometry, crop: Sequence[float] | None, lakes: Any, crs: Any = None) -> Survey:
+def _survey_land(
+    land: Geometry, crop: Sequence[float] | None, lakes: Any, crs: Any = None, remarks: Sequence[Remark] = ()
+) -> Survey:
     """Put land that is given in degrees on a flat map. `crs` is for lakes that state none."""
     if crop is not None:
         bounds = ", ".join(f"{side:.4g}" for side in land.bounds)
         land = shapely.multipolygons(polygons_in(land & globe.crop_window(crop)))
         if land.is_empty:
             raise InputError(f"crop={crop!r} leaves no land, whose (west, south, east, north) is ({bounds}).")
-    water = _water(land, lakes, crs) & land
+    water, on_lakes = _water(land, lakes, crs)
+    water &= land
     if not water.is_empty:
         land = land - water
         if land.is_empty:
@@ -99,6 +103,8 @@ def _survey_land(land: Geometry, crop: Sequence[float] | None, lakes: Any, crs: 
             )
     outline, flat = globe.flatten(land)
     survey = Survey(outline, flat)
+    for text, serious in (*remarks, *on_lakes):
+        survey.note(text, serious=serious)
     if lakes is not False and lakes is not None:
         cut = globe.transform(polygons_in(water), globe.LONLAT, flat)
         survey.note(
@@ -122,24 +128,9 @@ def _mesh_land(
     return whole
 
 
-def _water(land: Geometry, lakes: Any, crs: Any) -> Geometry:
+def _water(land: Geometry, lakes: Any, crs: Any) -> tuple[Geometry, list[Remark]]:
     if lakes is False or lakes is None:
-        return shapely.Polygon()
+        return shapely.Polygon(), []
     if lakes is True:
-        return shapely.union_all(natural_earth.lakes_meeting(land))
-    return _area_of(read_features(lakes, fallback=crs), "lakes")
-
-
-def _area_of(features: Features, subject: str) -> Geometry:
-    """The union of the polygons in degrees. With no polygons, what the lines enclose."""
-    polygons = polygons_in(features.geometries)
-    if not len(polygons):
-        polygons = polygons_in(shapely.build_area(shapely.union_all(features.geometries)))
-    if not len(polygons):
-        raise InputError(
-            f"{subject} has no polygons, nor lines that enclose an area. Check the file and its layer."
-        )
-    # Neighbours are joined before they are moved, while their shared borders still match exactly.
-    return globe.transform(
-        np.array([shapely.disjoint_subset_union_all(polygons)]), features.crs, globe.LONLAT
-    )[0]
+        return shapely.union_all(natural_earth.lakes_meeting(land)), []
+    return area_of(read_features(lakes, fallback=crs), "lakes")

@@ -62,7 +62,7 @@ def read_features(
             f"{name} has coordinates that are not finite numbers. Remove them, or export it again."
         )
     stated = found.crs or (None if globe.could_be_degrees(points) else fallback)
-    system = _settle_crs(name, points, stated, crs)
+    system = settled_crs(name, points, stated, crs)
     geometries = globe.within_longitudes(geometries) if system.is_geographic else globe.valid(geometries)
     return Features(geometries, {key: column[chosen] for key, column in found.attributes.items()}, system)
 
@@ -119,13 +119,14 @@ def _text(value: Any) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def _settle_crs(name: str, points: globe.Points, stated: Any, given: Any) -> pyproj.CRS:
+def settled_crs(name: str, points: globe.Points, stated: Any, given: Any) -> pyproj.CRS:
+    """The system of some points, from what their file `stated` and what the user has `given`."""
     degrees = globe.could_be_degrees(points)
     own = _stated_crs(name, stated, given)
     if own is not None and own.is_geographic and not degrees:
         own = None  # some programs write WGS 84 on whatever they save
     system = (own or globe.LONLAT) if given is None else globe.as_crs(given)
-    if own is not None and not _agree(points, own, system):
+    if own is not None and not own.equals(system) and not _agree(points, own, system):
         raise InputError(
             f"{name} states the coordinate system {own.name!r}, but crs is {system.name!r}. Leave crs out: "
             "it is only for data that state none."
@@ -136,7 +137,7 @@ def _settle_crs(name: str, points: globe.Points, stated: Any, given: Any) -> pyp
             f"{name} has coordinates such as ({x:.8g}, {y:.8g}), which cannot be longitude and latitude. "
             "Say which projection they are in, as in crs='EPSG:32617'."
         )
-    return system
+    return own if own is not None and own.is_bound else system
 
 
 def _stated_crs(name: str, stated: Any, given: Any) -> pyproj.CRS | None:

@@ -3,11 +3,13 @@
 import codecs
 import json
 import re
+import sqlite3
 import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -16,7 +18,7 @@ import shapely
 from numpy.typing import NDArray
 
 from sirfem.base.errors import InputError, unknown_name
-from sirfem.geo import limits
+from sirfem.geo import code_pages, limits
 from sirfem.geo.globe import Geometries
 from sirfem.geo.topojson import Topology
 
@@ -24,6 +26,11 @@ _FORMATS = "GeoJSON, TopoJSON, KML, KMZ, GeoPackage, FlatGeobuf or a shapefile (
 _SHAPEFILE = b"\x00\x00\x27\x0a"
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
 _ENDINGS = (".shp", ".gpkg", ".geojson", ".topojson", ".json", ".kml", ".fgb")
+_NO_CODE_PAGE = (b"", b"\x00", b"\x57")  # in a .dbf file's header; 0x57 is "whatever Windows uses here"
+# GDAL takes a file with one of these near its start for a pointer to other data, which may be remote.
+_POINTER = re.compile(r"<(\w+:)?(OGR\w*DataSource|WFS_Capabilities)", re.IGNORECASE)
+# Pictures and their frames, which GDAL gives as polygons.
+_OVERLAY = re.compile(r"<((?:\w+:)?(?:Ground|Screen|Photo)Overlay)\b(?:[^>]*/>|.*?</\1\s*>)", re.DOTALL)
 
 
 class Layer(NamedTuple):
@@ -127,19 +134,31 @@ def _column(values: list[Any]) -> NDArray[Any]:
 
 
 def _read_kml(text: str, name: str, layer: str | None) -> Layer:
+    _require_no_pointer(text, name)
+    if re.search(r"<(\w+:)?NetworkLink\b", text) and not re.search(r"<(\w+:)?Placemark\b", text):
+        raise InputError(
+            f"{name} only links to other files, and no link is followed. Download the data, and give their path."
+        )
+    text = _OVERLAY.sub("", text)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "features.kml")
         copy.write_text(text, encoding="utf-8")
         return _read_with_gdal(copy, name, layer)
 
 
-def _read_linked(files: dict[str, Path], layer: str | None) -> Layer:
+def _require_no_pointer(text: str, name: str) -> None:
+    if _POINTER.search(text):
+        raise InputError(f"{name} points to other data, which are not fetched. Save them as {_FORMATS}.")
+
+
+def _read_linked(files: dict[str, Path], layer: str | None, encoding: str | None = None) -> Layer:
     """Read the first of the files under a plain name, since pyogrio takes the ! or ; in a path for syntax."""
     with tempfile.TemporaryDirectory() as folder:
         for ending, file in files.items():
             Path(folder, "features" + ending).symlink_to(file)
         ending, main = next(iter(files.items()))
-        return _read_with_gdal(Path(folder, "features" + ending), main.name, layer)
+        _require_no_pointer(limits.first_bytes(main).partition(b"\0")[0].decode("latin-1"), main.name)
+        return _read_with_gdal(Path(folder, "features" + ending), main.name, layer, encoding)
 
 
 def _read_shapefile(file: Path, layer: str | None) -> Layer:
@@ -150,23 +169,44 @@ def _read_shapefile(file: Path, layer: str | None) -> Layer:
         raise unknown_name("layer", layer, [file.stem])
     for each in sidecars.values():
         limits.require_bytes(each.name, each.stat().st_size, limits.FILE_BYTES)
-    found = _read_linked({".shp": file} | sidecars, None)
-    return found._replace(attributes={key: _as_utf8(column) for key, column in found.attributes.items()})
+    files = {".shp": file} | sidecars
+    if ".cpg" in files and not files[".cpg"].read_bytes().strip():
+        del files[".cpg"]
+    found = _with_its_text(files)
+    projection = files[".prj"].read_text(encoding="utf-8-sig", errors="replace") if ".prj" in files else ""
+    # GDAL would put the nearest system that it knows in place of one with a datum shift of its own.
+    return found._replace(crs=projection) if "TOWGS84" in projection else found
 
 
-def _as_utf8(column: NDArray[Any]) -> NDArray[Any]:
-    """Without a .cpg file GDAL takes text for Latin-1. If its bytes are valid UTF-8, that is no chance."""
-    if column.dtype != object:
-        return column
-    try:
-        return _column(
-            [text.encode("latin-1").decode() if isinstance(text, str) else text for text in column]
-        )
-    except UnicodeError:
-        return column
+def _with_its_text(files: dict[str, Path]) -> Layer:
+    """Valid UTF-8 is that, whatever is stated. Other text is in the stated code page, or else the likeliest."""
+    found = _read_linked(files, None, "ISO-8859-1")  # which keeps each byte as it is
+    texts = {each for column in found.attributes.values() if column.dtype == object for each in column}
+    raw = sorted(
+        each.encode("latin-1")
+        for each in {*texts, *found.attributes}
+        if isinstance(each, str) and not each.isascii()
+    )
+    if not raw:
+        return found
+    if code_pages.is_utf8(raw):
+        encoding = "utf-8"
+    elif ".cpg" in files or limits.first_bytes(files[".dbf"])[29:30] not in _NO_CODE_PAGE:
+        return _read_linked(files, None)
+    else:
+        encoding = code_pages.likeliest(raw)
+
+    def mended(value: Any) -> Any:
+        return code_pages.decoded(value.encode("latin-1"), encoding) if isinstance(value, str) else value
+
+    attributes = {
+        mended(key): _column(list(map(mended, column))) if column.dtype == object else column
+        for key, column in found.attributes.items()
+    }
+    return found._replace(attributes=attributes)
 
 
-def _read_with_gdal(file: Path, name: str, layer: str | None) -> Layer:
+def _read_with_gdal(file: Path, name: str, layer: str | None, encoding: str | None = None) -> Layer:
     import pyogrio
 
     try:
@@ -174,7 +214,8 @@ def _read_with_gdal(file: Path, name: str, layer: str | None) -> Layer:
             warnings.simplefilter("ignore")  # GDAL remarks on winding and open rings, which are mended later
             names = _choose_layers(pyogrio.list_layers(file), name, layer, together=file.suffix == ".kml")
             tables = [
-                pyogrio.raw.read(file, layer=each, force_2d=True, datetime_as_string=True) for each in names
+                pyogrio.raw.read(file, layer=each, encoding=encoding, force_2d=True, datetime_as_string=True)
+                for each in names
             ]
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError) as error:
         reason = str(error).replace(str(file), name).split(";")[0].rstrip(".")
@@ -187,8 +228,22 @@ def _read_with_gdal(file: Path, name: str, layer: str | None) -> Layer:
         )
         for key in dict.fromkeys(key for each in columns for key in each)
     }
-    crs = tables[0][0]["crs"]
+    crs = (file.suffix == ".gpkg" and _shifted_crs(file, names[0])) or tables[0][0]["crs"]
     return Layer(shapes, attributes, None if crs and "Undefined" in crs[:30] else crs)
+
+
+def _shifted_crs(file: Path, layer: str) -> str | None:
+    """A GeoPackage's own system with a datum shift, for which GDAL would put the nearest that it knows."""
+    query = (
+        "SELECT definition FROM gpkg_spatial_ref_sys JOIN gpkg_geometry_columns USING (srs_id) "
+        "WHERE table_name = ? AND definition LIKE '%TOWGS84%'"
+    )
+    with (
+        suppress(sqlite3.Error),
+        closing(sqlite3.connect(f"{file.as_uri()}?immutable=1", uri=True)) as tables,
+    ):
+        return next((str(row[0]) for row in tables.execute(query, [layer])), None)
+    return None
 
 
 def _choose_layers(layers: Sequence[Any], name: str, wanted: str | None, *, together: bool) -> list[str]:

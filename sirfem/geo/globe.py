@@ -1,6 +1,8 @@
 """Geometry on the globe: coordinate systems, the antimeridian, and the flat map that a mesh lies on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +22,7 @@ LONLAT = pyproj.CRS("EPSG:4326")
 _EARTH_RADIUS = 6_371_000.0
 _STRAIGHT_METRES = 10_000.0  # a line this short is straight to a few metres on any sensible map
 _ROUNDING_DEGREES = 1e-7
+_FAR_SIDE_KM = 200.0  # round the point opposite an azimuthal map's centre, which it draws as its whole rim
 
 
 def as_crs(crs: Any) -> pyproj.CRS:
@@ -30,13 +33,18 @@ def as_crs(crs: Any) -> pyproj.CRS:
         raise InputError(
             f"crs={crs!r} is no known coordinate system. Give a code such as 'EPSG:32617'."
         ) from error
+    shift = None
     while found.is_compound or found.is_bound:
+        # A datum shift by numbers (TOWGS84) is kept. One by a grid needs a file, which would be fetched.
+        if found.is_bound and not found.coordinate_operation.grids:  # type: ignore[union-attr]
+            shift = found.to_json_dict()
         found = found.sub_crs_list[0] if found.is_compound else found.source_crs  # type: ignore[assignment]
     if not (found.is_geographic or found.is_projected):
         raise InputError(
             f"{found.name!r} does not place points on a map. Give a geographic or projected crs."
         )
-    return found.to_2d()
+    flat = found.to_2d()
+    return flat if shift is None else pyproj.CRS.from_json_dict(shift | {"source_crs": flat.to_json_dict()})
 
 
 def could_be_degrees(points: Points) -> bool:
@@ -44,15 +52,39 @@ def could_be_degrees(points: Points) -> bool:
     return bool((np.abs(points) <= np.array([360, 90]) + _ROUNDING_DEGREES).all())
 
 
-def transform_points(points: Points, source: pyproj.CRS, target: pyproj.CRS) -> Points:
-    """Points in another CRS, with east first."""
+def transformer(source: Any, target: Any) -> Callable[[Any, Any], tuple[Points, Points]]:
+    """The map of x and y from one CRS to another, with east first. A point with no place becomes infinite."""
     try:
-        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+        with _offline():
+            found = pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
         raise InputError(
             f"There is no way from {source.name!r} to {target.name!r}. Check the crs."
         ) from error
-    moved = np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
+
+    def move(x: Any, y: Any) -> tuple[Points, Points]:
+        with _offline():
+            return found.transform(x, y)
+
+    return move
+
+
+@contextmanager
+def _offline() -> Iterator[None]:
+    """PROJ downloads the grids of datums where its network is on, as some distributions leave it."""
+    was_on = pyproj.network.is_network_enabled()
+    if was_on:
+        pyproj.network.set_network_enabled(False)
+    try:
+        yield
+    finally:
+        if was_on:
+            pyproj.network.set_network_enabled(True)
+
+
+def transform_points(points: Points, source: pyproj.CRS, target: pyproj.CRS) -> Points:
+    """Points in another CRS, with east first."""
+    moved = np.column_stack(transformer(source, target)(points[:, 0], points[:, 1]))
     if not np.isfinite(moved).all():
         x, y = points[~np.isfinite(moved).all(axis=1)][0]
         raise InputError(
@@ -67,11 +99,60 @@ def transform(geometries: Geometries, source: pyproj.CRS, target: pyproj.CRS) ->
         return geometries
     # The corners go first, since cutting up lines whose coordinates are absurd would take all memory.
     bounds = shapely.bounds(geometries)
-    if source.is_projected and np.nanmax(np.abs(bounds), initial=0) * _metres_per_unit(source) > 1e8:
+    if source.is_projected and np.nanmax(np.abs(bounds), initial=0) * metres_per_unit(source) > 1e8:
         raise InputError(f"The coordinates are too large for {source.name!r}. Check the crs.")
-    dense = shapely.segmentize(geometries, _STRAIGHT_METRES / _metres_per_unit(source))
+    far = _on_the_far_side(geometries, source, target)
+    moved = geometries.copy()
+    moved[~far] = _moved(geometries[~far], source, target)
+    if far.any():
+        near_parts = shapely.difference(transform(geometries[far], source, LONLAT), _far_side(target))
+        moved[far] = [_from_its_rings(each, target) for each in near_parts]
+    return moved
+
+
+def _moved(geometries: Geometries, source: pyproj.CRS, target: pyproj.CRS) -> Geometries:
+    dense = shapely.segmentize(geometries, _STRAIGHT_METRES / metres_per_unit(source))
     moved = shapely.transform(dense, lambda points: transform_points(points, source, target))
     return within_longitudes(moved) if target.is_geographic else valid(moved)
+
+
+def is_azimuthal(crs: pyproj.CRS) -> bool:
+    """Whether it is Lambert's equal-area map, which holds all of the globe but one point."""
+    return (
+        crs.coordinate_operation is not None and "Lambert Azimuthal" in crs.coordinate_operation.method_name
+    )
+
+
+@lru_cache(maxsize=8)
+def _far_side(crs: pyproj.CRS) -> Geometry:
+    """In degrees, a disc round the one point that an azimuthal map lacks."""
+    centre = list(crs.coordinate_operation.params)[:2]  # type: ignore[union-attr]
+    lat, lon = (float(np.degrees(float(each.value) * each.unit_conversion_factor)) for each in centre)
+    disc = shapely.Point(0, 0).buffer(_FAR_SIDE_KM, quad_segs=32)
+    return _moved(np.array([disc]), equal_area_map(lon % 360 - 180, -lat), LONLAT)[0]
+
+
+def _on_the_far_side(geometries: Geometries, source: pyproj.CRS, target: pyproj.CRS) -> NDArray[np.bool_]:
+    if not is_azimuthal(target):
+        return np.zeros(len(geometries), dtype=bool)
+    disc = _far_side(target)
+    if not source.is_geographic:
+        points = np.column_stack(transformer(LONLAT, source)(*shapely.get_coordinates(disc).T))
+        disc = shapely.multipoints(points[np.isfinite(points).all(axis=1)]).convex_hull
+    return np.asarray(shapely.intersects(geometries, disc))
+
+
+def _from_its_rings(lonlat: Geometry, target: pyproj.CRS) -> Geometry:
+    """A ring round the far side encloses the rest of the map, so shells and holes are told apart anew."""
+    rings = shapely.get_rings(polygons_in(lonlat))
+    if not len(rings):
+        return _moved(np.array([lonlat]), LONLAT, target)[0]
+    dense = shapely.segmentize(rings, _STRAIGHT_METRES / metres_per_unit(LONLAT))
+    moved = shapely.polygons(
+        shapely.transform(dense, lambda points: transform_points(points, LONLAT, target))
+    )
+    insides = [shapely.multipolygons(polygons_in(each)) for each in shapely.make_valid(moved)]
+    return reduce(shapely.symmetric_difference, insides)
 
 
 def valid(geometries: Geometries) -> Geometries:
@@ -82,11 +163,17 @@ def valid(geometries: Geometries) -> Geometries:
     return mended
 
 
-def polygons_in(geometry: Geometry) -> Geometries:
-    """The polygons of a geometry or an array of them, however deeply they are nested."""
+def plain_parts(geometry: Geometry) -> Geometries:
+    """The points, lines and polygons of a geometry or an array of them, however deeply they are nested."""
     parts = shapely.get_parts(geometry)
     while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
         parts = shapely.get_parts(parts)
+    return parts
+
+
+def polygons_in(geometry: Geometry) -> Geometries:
+    """The polygons among those parts."""
+    parts = plain_parts(geometry)
     return parts[shapely.area(parts) > 0]
 
 
@@ -178,15 +265,25 @@ def equal_area_map(lon: float, lat: float) -> pyproj.CRS:
 
 def in_km(crs: pyproj.CRS) -> tuple[pyproj.CRS, float]:
     """The same projection with km for its unit, and the factor that takes coordinates there."""
-    factor = _metres_per_unit(crs) / 1000
+    factor = metres_per_unit(crs) / 1000
     if factor == 1:
         return crs, factor
-    description = {key: value for key, value in crs.to_json_dict().items() if key not in ("id", "ids")}
-    description["name"] += " (km)"
-    description["coordinate_system"].pop("id", None)
+    return with_unit(
+        crs, {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}, " (km)"
+    ), factor
+
+
+def with_unit(crs: pyproj.CRS, unit: Any, suffix: str = "") -> pyproj.CRS:
+    """The same projection and datum shift with another unit, as PROJJSON gives one. `suffix` ends its name."""
+    whole = crs.to_json_dict()
+    description = whole.get("source_crs", whole)
+    for part in (description, description["coordinate_system"]):
+        part.pop("id", None)
+        part.pop("ids", None)
+    description["name"] = description["name"].removesuffix(" (km)") + suffix
     for axis in description["coordinate_system"]["axis"]:
-        axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
-    return pyproj.CRS.from_json_dict(description), factor
+        axis["unit"] = unit
+    return pyproj.CRS.from_json_dict(whole)
 
 
 def distortion(land: Geometry, crs: pyproj.CRS) -> float:
@@ -201,5 +298,6 @@ def distortion(land: Geometry, crs: pyproj.CRS) -> float:
     return float(np.abs(1000 / metres - 1).max())
 
 
-def _metres_per_unit(crs: pyproj.CRS) -> float:
+def metres_per_unit(crs: pyproj.CRS) -> float:
+    """For degrees, along a meridian."""
     return float(crs.axis_info[0].unit_conversion_factor) * (_EARTH_RADIUS if crs.is_geographic else 1.0)

@@ -1,9 +1,11 @@
 """How much sirfem takes on. Past a limit it refuses at once, before the memory is taken."""
 
 import os
+import re
 from pathlib import Path
 
 from sirfem.base.errors import InputError
+from sirfem.base.files import user_path
 
 FILE_BYTES = 2_000_000_000
 """Of a GIS or mesh file, after unpacking."""
@@ -18,25 +20,40 @@ MESH_VERTICES = 20_000_000
 _BYTES_PER_VERTEX = 1300  # the peak on rank 0, most of it while Firedrake builds the mesh
 
 
-def local_file(path: str | os.PathLike[str]) -> Path:
-    """The absolute path of a file on this machine that is neither empty nor too large."""
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """The absolute form of a path, which must be neither a URL nor one of GDAL's virtual paths."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
-    if "://" in str(path) or str(path).startswith("/vsi"):
+    file = user_path(path).absolute()
+    # A Path has made one slash of a URL's two.
+    looks_remote = re.match(r"[A-Za-z][\w+]+:/", os.fspath(path)) and not os.path.exists(file)
+    if "://" in os.fspath(path) or looks_remote or re.match(r"/+vsi\w+[/?\\]", str(file)):
         raise InputError(f"{path} is not a local file. Download it, and give its path.")
-    file = Path(os.path.expanduser(path)).absolute()
-    try:
-        if not file.is_file():
-            raise InputError(
-                f"{path} is {'a folder, not a file' if file.is_dir() else 'not there'}. Check the path."
-            )
-        with file.open("rb") as stream:
-            if not stream.read(1):
-                raise InputError(f"{path} is empty. Save or download it again.")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    return file
+
+
+def local_file(path: str | os.PathLike[str]) -> Path:
+    """The absolute path of a file on this machine that is neither empty nor too large."""
+    file = local_path(path)
+    if not os.path.isfile(file):
+        raise InputError(
+            f"{path} is {'a folder, not a file' if os.path.isdir(file) else 'not there'}. Check the path."
+        )
+    first_bytes(file)
     require_bytes(file.name, file.stat().st_size, FILE_BYTES)
     return file
+
+
+def first_bytes(file: Path) -> bytes:
+    """The start of a file, which tells its format."""
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(1024)
+    except OSError as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}.") from error
+    if not start:
+        raise InputError(f"{file} is empty. Save or download it again.")
+    return start
 
 
 def beside(file: Path, ending: str) -> Path | None:

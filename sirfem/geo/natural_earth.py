@@ -39,6 +39,11 @@ def all_countries() -> tuple[Country, ...]:
     return _in_order(range(len(_layer(_COUNTRIES).geometries)))
 
 
+def codes() -> set[str]:
+    """The ISO codes of the countries."""
+    return set(_layer(_COUNTRIES).attributes["ISO_A2_EH"]) - {_NO_CODE}
+
+
 def find_country(name: str) -> Country:
     """The country with this English name or ISO code, whatever its case and accents."""
     if not isinstance(name, str):

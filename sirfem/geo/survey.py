@@ -42,10 +42,18 @@ class Survey:
         pieces, meshed = polygons_in(self.outline), _connected(polygons_in(shore))
         shapely.prepare(pieces)
         piece, part = shapely.STRtree(meshed).query(pieces, predicate="intersects")
-        self._note_each("Dropped {} too small for the mesh", np.delete(pieces, piece), "island")
-        joined = _all_but_largest(piece, part, shapely.area(pieces))
-        self._note_each("Joined {} to land across water too narrow for the mesh", pieces[joined], "island")
-        severed = _all_but_largest(part, piece, shapely.area(meshed))
+        # Along a strait the mesh of one shore covers bits of the other, so a part stands for what it mostly is.
+        common = shapely.area(pieces[piece])
+        mixed = np.bincount(part)[part] > 1
+        common[mixed] = shapely.area(shapely.intersection(pieces[piece[mixed]], meshed[part[mixed]]))
+        rivals = _all_but_largest(np.arange(len(part)), part, common)
+        lacking = ~np.isin(np.arange(len(pieces)), np.delete(piece, rivals))
+        covered = np.bincount(piece, common, len(pieces)) > shapely.area(pieces) / 2
+        self._note_each("Dropped {} too small for the mesh", pieces[lacking & ~covered], "island")
+        self._note_each(
+            "Joined {} to land across water too narrow for the mesh", pieces[lacking & covered], "island"
+        )
+        severed = _all_but_largest(np.delete(part, rivals), np.delete(piece, rivals), shapely.area(meshed))
         self._note_each("Cut off {} behind land too narrow for the mesh", meshed[severed], "piece")
         holes = _holes(pieces)
         holes = holes[shapely.area(holes) > _ROUNDING_KM2]

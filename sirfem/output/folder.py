@@ -12,7 +12,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from sirfem.base.errors import InputError
-from sirfem.base.files import flush
+from sirfem.base.files import flush, user_path
 from sirfem.base.parallel import on_root
 
 REPORT = "report.json"
@@ -34,7 +34,7 @@ def claim(folder: str | os.PathLike[str], comm: MPI.Comm, *, overwrite: bool = F
     One that holds results is refused unless `overwrite` is set; one that is being written always is.
     The process that holds a folder may claim it again. The claim ends with the process, however that ends.
     """
-    path = Path(folder).expanduser()
+    path = user_path(folder)
     with ExitStack() as stack:
 
         def take() -> None:

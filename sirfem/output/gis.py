@@ -10,7 +10,7 @@ import shapely
 
 from sirfem.base.errors import InputError, positive_number
 from sirfem.base.space import Array
-from sirfem.geo.globe import polygons_in
+from sirfem.geo.globe import polygons_in, with_unit
 from sirfem.geo.land.overlay import Overlay
 from sirfem.output.history import NEW_CASES
 from sirfem.output.tables import cumulative_heading
@@ -56,13 +56,7 @@ def _distinct(names: list[str]) -> Iterator[str]:
 
 
 def _in_metres(wkt: Any) -> pyproj.CRS:
-    description = pyproj.CRS(wkt).to_json_dict()
-    for part in (description, description["coordinate_system"]):
-        part.pop("id", None)
-    description["name"] = description["name"].removesuffix(" (km)")
-    for axis in description["coordinate_system"]["axis"]:
-        axis["unit"] = "metre"
-    crs = pyproj.CRS.from_json_dict(description)
+    crs = with_unit(pyproj.CRS(wkt), "metre")
     code = crs.to_epsg(min_confidence=90)
     return crs if code is None else pyproj.CRS.from_epsg(code)
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from sirfem.base.errors import InputError
 from sirfem.base.figures import save_figure
-from sirfem.base.files import whole_file
+from sirfem.base.files import user_path, whole_file
 from sirfem.base.parallel import on_root
 from sirfem.output import archive, curves, style, tables
 from sirfem.output import folder as folders
@@ -98,7 +98,7 @@ def write_file(
     record: Record, path: PathLike, overwrite: bool, write: Callable[[Path, WholeRun], None]
 ) -> Path:
     """Have rank 0 write one file, whole or not at all. Collective."""
-    target = Path(path).expanduser()
+    target = user_path(path)
 
     def work(run: WholeRun) -> None:
         with whole_file(target, overwrite=overwrite) as draft, style.drawing():

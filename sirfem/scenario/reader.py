@@ -84,7 +84,7 @@ def _names_in(document: Table, folder: Path) -> Names:
     vectors = [
         name
         for name in fields
-        if any(isinstance(_table(fields, name).get(key), list) for key in ("band", "value"))
+        if any(isinstance(_table(fields, name).get(key), list) for key in ("band", "value", "variable"))
     ]
     builtin = BUILTINS.get(str(model.get("builtin")))
     has_land = "geography" in document and box is None

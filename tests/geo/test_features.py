@@ -1,5 +1,6 @@
 import codecs
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import shapely
 
 from sirfem import InputError
-from sirfem.geo import limits
+from sirfem.geo import globe, limits
 from sirfem.geo.features import read_features
 
 WEST, EAST = shapely.box(17, 46, 18, 47), shapely.box(18, 46, 20, 47)
@@ -258,3 +259,67 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "OUTLINE_POINTS", 9)
     with pytest.raises(InputError, match="has 10 points"):
         read_features([WEST, EAST])
+
+
+def test_the_frame_of_a_picture_in_kml_is_no_land(tmp_path):
+    box = "<LatLonBox><north>60</north><south>40</south><east>30</east><west>10</west></LatLonBox>"
+    picture = f'<GroundOverlay id="a"><Icon><href>scan.png</href></Icon>{box}</GroundOverlay><ScreenOverlay/>'
+    path = write(tmp_path / "a.kml", driver="KML")
+    path.write_text(path.read_text().replace("<Placemark", picture + "<Placemark", 1))
+    assert_is_the_sample(read_features(path))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("utf-8", ["Győr", "Łódź"]),
+        ("cp1252", ["Bogotá", "Cœur d’Alène"]),
+        ("cp1252", ["Søndre Åmål", "Ñuñoa"]),
+        ("cp1250", ["Győr", "Békés"]),
+        ("cp1251", ["Москва", "Нигдеево"]),
+        ("cp850", ["São Paulo", "Goiânia"]),
+        ("cp932", ["東京", "大阪"]),
+    ],
+)
+@pytest.mark.parametrize("stated", [None, "", "file"])
+def test_a_shapefile_keeps_its_accents_with_or_without_a_code_page(tmp_path, encoding, names, stated):
+    columns, shapes = [np.array(names, dtype=object)], shapely.to_wkb([WEST, EAST])
+    options = {"crs": "EPSG:4326", "geometry_type": "Polygon", "encoding": encoding}
+    pyogrio.raw.write(tmp_path / "a.shp", shapes, columns, [names[0][:3]], **options)
+    if stated is None:
+        (tmp_path / "a.cpg").unlink()
+    elif not stated:
+        (tmp_path / "a.cpg").write_text("")
+    assert read_features(tmp_path / "a.shp").attributes[names[0][:3]].tolist() == names
+
+
+def test_a_letter_cut_in_two_by_a_shapefiles_field_spoils_no_other_name(tmp_path):
+    write(tmp_path / "a.shp", encoding="utf-8")
+    (tmp_path / "a.cpg").unlink()
+    table = tmp_path / "a.dbf"
+    table.write_bytes(table.read_bytes().replace("Békés".encode(), "Békés".encode()[:5] + b"  "))
+    assert read_features(tmp_path / "a.shp").attributes["name"].tolist() == ["Győr", "Bék"]
+
+
+@pytest.mark.parametrize("ending", ["shp", "gpkg", "fgb"])
+@pytest.mark.parametrize("base", ["EPSG:23700", "+proj=utm +zone=34 +ellps=intl"])
+def test_a_datum_shift_that_a_file_gives_is_kept(tmp_path, ending, base):
+    plain = pyproj.CRS(base).to_wkt("WKT1_GDAL")
+    plain = re.sub(r',AUTHORITY\["EPSG","\d+"\]', "", plain)
+    shifted = re.sub(r"(SPHEROID\[.*?\])", r"\1,TOWGS84[300,-400,200,0,0,0,0]", plain, count=1)
+    path = write(tmp_path / f"a.{ending}", [projected(each, shifted) for each in (WEST, EAST)], shifted)
+    if ending == "shp":
+        path.with_suffix(".prj").write_text(shifted)
+    assert_is_the_sample(read_features(path))
+
+
+@pytest.mark.parametrize("source", ["EPSG:4326", "EPSG:3857"])
+def test_a_polygon_on_the_far_side_does_not_turn_inside_out(source):
+    flat = globe.equal_area_map(18, 46)
+    far = shapely.box(-170, -55, -150, -40)
+    shapes = [WEST, far, shapely.box(-162, -46, -160, -44), far | WEST, shapely.box(-179.9, -80, 179.9, 80)]
+    shapes = [projected(each, source) for each in shapes]
+    moved = read_features(shapes, crs=source).to(flat)
+    assert shapely.contains_xy(moved, -30, 30).tolist() == [True, False, False, True, True]
+    area = abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(shapely.segmentize(far, 0.1))[0]) / 1e6
+    assert 0.9 * area < moved[1].area < area

@@ -319,3 +319,95 @@ def test_load_refuses_a_newer_or_damaged_or_foreign_file(tmp_path):
     for other in (file, tmp_path / "short.npz", tmp_path / "a.vtu"):
         with pytest.raises(InputError, match="damaged, or is not a geography"):
             geo.load(other)
+
+
+@pytest.mark.parametrize(
+    ("element", "dimension", "side"),
+    [
+        *[("SHELL4", 2, 6), ("SHELL4", 3, 6), ("QUAD4", 2, 4), ("QUAD4", 3, 4), ("QUAD4", 3, 6)],
+        *[("TRISHELL3", 2, 5), ("SHELL3", 3, 5), ("TRI3", 2, 3), ("TRI3", 3, 5)],
+    ],
+)
+def test_exodus_sides_are_numbered_by_the_kind_of_element(tmp_path, element, dimension, side):
+    nodes = [[1, 2, 3, 4]] if element.endswith("4") else [[1, 2, 4]]
+    corners = np.array([[0, 5, 5, 0], [0, 0, 2, 2], [0, 0, 0, 0]])[:dimension]
+    arrays = {"coord": corners, "connect1": nodes, "eb_prop1": [1], "ss_prop1": [7], "elem_ss1": [1]}
+
+    def read(side):
+        with netcdf_file(tmp_path / "a.exo", "w") as file:
+            for name, values in (arrays | {"side_ss1": [side]}).items():
+                axes = [f"{name}{axis}" for axis in range(np.ndim(values))]
+                for axis, length in zip(axes, np.shape(values), strict=True):
+                    file.createDimension(axis, length)
+                file.createVariable(name, "d" if name == "coord" else "i", axes)[:] = values
+            file.variables["connect1"].elem_type = element
+        return distribution.gather(geo.from_mesh(tmp_path / "a.exo").mesh)
+
+    whole = read(side)
+    assert whole.points[whole.facets[:, :2]].tolist() == [[[0, 0], [0, 2]]]
+    assert whole.facets[:, 2].tolist() == [7]
+    with pytest.raises(InputError, match=r"Side set 7 .* no element has"):
+        read(7)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "marked utf-16-be"])
+@pytest.mark.parametrize("ending", ["node", "msh", "vtu", "xdmf"])
+def test_mesh_files_in_utf_16(tmp_path, encoding, ending):
+    path = tmp_path / f"a.{ending}"
+    if ending == "node":
+        path.write_text("3 2 0 0\n1 0 0\n2 4 0\n3 0 3\n")
+        path.with_suffix(".ele").write_text("1 3 0\n1 1 2 3\n")
+    else:
+        options = {"msh": {"file_format": "gmsh", "binary": False}, "xdmf": {"data_format": "XML"}}
+        meshio.Mesh(POINTS, {"triangle": TRIANGLES}).write(path, **options.get(ending, {}))
+    for file in tmp_path.iterdir():
+        text = "\ufeff" * encoding.startswith("marked") + file.read_text()
+        file.write_bytes(text.replace("\n", "\r\n").encode(encoding.split()[-1]))
+    assert geo.from_mesh(path).area == pytest.approx(6)
+
+
+@pytest.mark.parametrize(
+    ("version", "binary", "save_all"), [(2.2, 0, 0), (4.1, 0, 0), (4.1, 1, 0), (4.1, 0, 1)]
+)
+def test_gmsh_groups_that_overlap_need_no_names(tmp_path, version, binary, save_all):
+    with gmsh_model(
+        {"Mesh.MshFileVersion": version, "Mesh.Binary": binary, "Mesh.SaveAll": save_all}
+    ) as gmsh:
+        west, east = gmsh.model.occ.addRectangle(0, 0, 0, 1, 2), gmsh.model.occ.addRectangle(1, 0, 0, 2, 2)
+        gmsh.model.occ.removeAllDuplicates()
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [west], 7)
+        gmsh.model.addPhysicalGroup(2, [west, east], 8)
+        gmsh.model.addPhysicalGroup(2, [east], 9, "east")
+        gmsh.model.addPhysicalGroup(1, [1], 3)
+        gmsh.model.addPhysicalGroup(1, [1, 4], 4)
+        gmsh.model.mesh.generate(2)
+        gmsh.write(str(tmp_path / "a.msh"))
+    land = geo.from_mesh(tmp_path / "a.msh")
+    assert measures(land) == ({7: 2, 8: 6, 9: 4}, {3: 1, 4: 3})
+    assert land.region_names == {"east": 9}
+
+
+@pytest.mark.parametrize(
+    ("crs", "lon", "lat"),
+    [
+        (5513, 15, 50),
+        (2053, 29, -26),
+        (3035, 25, 60),
+        ("+proj=utm +zone=33 +ellps=intl +towgs84=300,-400,200", 15, 50),
+    ],
+)
+def test_a_mesh_in_any_axes_and_datum_lies_at_its_place_and_winds_blow_the_right_way(tmp_path, crs, lon, lat):
+    origin = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(lon, lat)
+    land = geo.from_mesh(written(tmp_path / "a.vtu", 1000 * POINTS + [*origin, 0]), crs)
+    to_degrees = pyproj.Transformer.from_crs(land.crs, 4326, always_xy=True).transform
+    assert to_degrees(*land.outline.bounds[:2]) == pytest.approx((lon, lat), abs=1e-6)
+    points = VertexSpace.of(land.mesh).points
+    wind = land.field_from_table({"lon": [lon], "lat": [lat], "u": [1.0], "v": [1.0]}, ("u", "v")).dat.data_ro
+    bearings = pyproj.Geod(ellps="WGS84").inv(*to_degrees(*points.T), *to_degrees(*(points + wind).T))[0]
+    assert bearings == pytest.approx(45, abs=0.5)
+    # The antipode, and a polygon a quarter of the way round the globe, where a UTM zone has no answer.
+    boxes = [
+        shapely.box(x - 9, y - 9, x + 9, y + 9) for x, y in ((lon, lat), (lon - 180, -lat), (lon + 90, 0))
+    ]
+    assert land.districts(boxes).names == ("1",)

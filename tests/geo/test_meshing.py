@@ -155,3 +155,37 @@ def test_the_users_own_gmsh_session_changes_nothing_and_is_kept():
         assert (gmsh.model.getCurrent(), gmsh.model.getEntities()) == ("mine", [(0, 1)])
         assert gmsh.option.getNumber("Mesh.MeshSizeFactor") == 3
     np.testing.assert_array_equal(inside.points, alone.points)
+
+
+def landmass_of_each_piece(land, mesh):
+    """For each connected piece of the mesh, the area of each true landmass that it covers."""
+    piece = connected_components(stiffness_and_mass(mesh.points, mesh.cells)[0])[1][mesh.cells[:, 0]]
+    triangles = shapely.polygons(mesh.points[mesh.cells])
+    pieces = np.array([shapely.coverage_union_all(triangles[piece == each]) for each in np.unique(piece)])
+    return shapely.area(shapely.intersection(pieces[:, None], shapely.get_parts(land)))
+
+
+def winding_water(seed, width):
+    y = np.linspace(-1, 13, 29)
+    return shapely.LineString(np.c_[6 + np.random.default_rng(seed).normal(0, 0.3, 29).cumsum(), y]).buffer(
+        width / 2
+    )
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.04, 0.1, 0.3, 0.6]), st.booleans())
+def test_no_strait_is_bridged_and_little_land_is_lost(seed, width, graded):
+    land = shapely.box(-3, 0, 15, 12) - winding_water(seed, width)
+    mesh, shore = triangulate(land, Sizes(1.0, np.array([[6, 5, 0.3]]) if graded else None))
+    areas = landmass_of_each_piece(land, mesh)
+    assert (np.sort(areas, axis=1)[:, -2] < 3).all()
+    assert shore.area == pytest.approx(land.area, rel=0.02)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.04, 0.1, 0.3, 0.6]))
+def test_a_strait_stays_open_though_its_shores_meet_round_an_inland_sea(seed, width):
+    land = shapely.box(-6, 0, 18, 24) - winding_water(seed, width) - shapely.box(-2, 10, 14, 20)
+    mesh, _ = triangulate(land, Sizes(1.0))
+    south = np.flatnonzero(mesh.points[:, 1] < 15)
+    piece = connected_components(stiffness_and_mass(mesh.points, mesh.cells)[0][south][:, south])[1]
+    x = mesh.points[south, 0]
+    assert piece[x.argmin()] != piece[x.argmax()]

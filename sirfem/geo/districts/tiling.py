@@ -119,13 +119,13 @@ def _numbered(names: list[str]) -> list[str]:
 
 def shares_of_land(land: Land, polygons: Geometries) -> csr_array:
     """A row for each vertex: of its hat function's integral over the land, the share in each polygon."""
-    wholes = land.overlay.hats_over([land.outline, shapely.union_all(polygons)]).toarray()
-    return _rows_over(land.overlay.hats_over(polygons).T.tocsr(), wholes.max(axis=0))
+    wholes = land.hats_over([land.outline, shapely.union_all(polygons)]).toarray()
+    return _rows_over(land.hats_over(polygons).T.tocsr(), wholes.max(axis=0))
 
 
 def _shares_of_tiles(land: Land, polygons: Geometries) -> csr_array:
     """The same with rows that add up to 1. A vertex that is in no polygon follows the nearest that is."""
-    areas = land.overlay.hats_over(polygons).T.tocsr()
+    areas = land.hats_over(polygons).T.tocsr()
     claimed = areas.sum(axis=1) > 1e-9 * land.mass
     if claimed.any() and not claimed.all():
         nearest = np.arange(len(claimed))

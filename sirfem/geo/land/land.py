@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-import pyproj
 import shapely
 from scipy.sparse import csr_array
 
@@ -13,10 +12,14 @@ from sirfem.base.errors import InputError
 from sirfem.base.gathering import Gathering, WholeMesh
 from sirfem.base.parallel import on_root, warn
 from sirfem.base.space import Array, VertexSpace
-from sirfem.geo.globe import LONLAT, as_crs
+from sirfem.geo import globe
+from sirfem.geo.globe import LONLAT, Geometries, as_crs
 from sirfem.geo.land.overlay import Overlay
+from sirfem.geo.land.shores import Shores
 
 T = TypeVar("T")
+
+_SAFE = 30.0  # degrees beyond the land
 
 
 class Land:
@@ -34,6 +37,27 @@ class Land:
     def overlay(self) -> Overlay:
         """Where points and polygons fall on the mesh."""
         return Overlay(self.mesh)
+
+    @cached_property
+    def shores(self) -> Shores:
+        """Which side of the water each part of the mesh is on."""
+        return Shores(self.mesh, self.outline, self.overlay)
+
+    def hats_over(self, polygons: Any) -> csr_array:
+        """∫ φ_j over each of some polygons, but not where the mesh reaches across a strait into one."""
+        polygons = np.array(polygons, dtype=object)
+        across = shapely.intersects(self._overreach, polygons)
+        polygons[across] = shapely.difference(polygons[across], self._overreach)
+        return self.overlay.hats_over(polygons)
+
+    @cached_property
+    def _overreach(self) -> Any:
+        if shapely.get_num_geometries(self.outline) < 2:
+            return shapely.Polygon()
+        # A little wider, or rounding would leave slivers, and with them a trace on the wrong shore.
+        found = self.shores.overreach().buffer(1e-6 * np.sqrt(self.mass.mean()), quad_segs=1)
+        shapely.prepare(found)
+        return found
 
     @cached_property
     def coast(self) -> shapely.STRtree:
@@ -58,30 +82,56 @@ class Land:
         """The map from points in a CRS, x or longitude first, to the mesh's coordinates."""
         if self.crs is None:
             return lambda points: points
-        transformer = _transformer(crs, self.crs)
-        return lambda points: np.stack(transformer.transform(points[..., 0], points[..., 1]), axis=-1)
+        move = globe.transformer(as_crs(crs), self.crs)
+        return lambda points: np.stack(move(points[..., 0], points[..., 1]), axis=-1)
+
+    def place(self, geometries: Geometries, crs: Any) -> Geometries:
+        """Valid geometries in a CRS, in the mesh's coordinates. What its map cannot show is cut off."""
+        if self.crs is None:
+            return geometries
+        crs = as_crs(crs)
+        if globe.is_azimuthal(self.crs) or crs.equals(self.crs):
+            return globe.transform(geometries, crs, self.crs)
+        # Far from the place that it was made for, a projection folds over or has no answer.
+        west, south, east, north = self.bounds(LONLAT)
+        sides = (
+            west - _SAFE,
+            max(south - _SAFE, -90),
+            min(east + _SAFE, west - _SAFE + 360),
+            min(north + _SAFE, 90),
+        )
+        window = globe.within_longitudes(np.array([shapely.segmentize(shapely.box(*sides), 90)]))[0]
+        lonlat = globe.transform(geometries, crs, LONLAT)
+        cut = ~shapely.covers(window, lonlat)
+        placed = geometries.copy()
+        placed[~cut] = globe.transform(geometries[~cut], crs, self.crs)
+        placed[cut] = globe.transform(shapely.intersection(lonlat[cut], window), LONLAT, self.crs)
+        return placed
+
+    def surround(self, crs: Any, margin: float = 0.0) -> tuple[Array, Array, int]:
+        """The x and y, in a CRS, of a ring round the land; and ±1 if it holds the north or the south pole."""
+        hull = shapely.convex_hull(self.outline).buffer(margin)
+        x, y = shapely.get_coordinates(shapely.segmentize(hull, hull.length / 2000)).T
+        if self.crs is None:
+            return x, y, 0
+        x, y = globe.transformer(self.crs, as_crs(crs))(x, y)
+        if not np.isfinite(x).any():
+            raise InputError(
+                f"The land lies outside the area that {as_crs(crs).name!r} can show. Check the CRS."
+            )
+        south, north = shapely.intersects_xy(hull, self.projection(LONLAT)(np.array([[0, -90.0], [0, 90.0]])))
+        return x[np.isfinite(x)], y[np.isfinite(x)], 1 if north else -1 if south else 0
 
     def bounds(self, crs: Any, margin: float = 0.0) -> tuple[float, float, float, float]:
         """West, south, east and north of the land in a CRS. Across the antimeridian, east is past 180°."""
-        hull = shapely.convex_hull(self.outline).buffer(margin)
-        x, y = shapely.get_coordinates(shapely.segmentize(hull, hull.length / 2000)).T
-        if self.crs is not None:
-            x, y = _transformer(self.crs, crs).transform(x, y)
-            x, y = x[np.isfinite(x)], y[np.isfinite(x)]
-            if not x.size:
-                raise InputError(
-                    f"The land lies outside the area that {as_crs(crs).name!r} can show. Check the CRS."
-                )
-            if as_crs(crs).is_geographic:
-                return self._lonlat_bounds(hull, np.sort(x), y)
-        return x.min(), y.min(), x.max(), y.max()
-
-    def _lonlat_bounds(self, hull: Any, lon: Array, lat: Array) -> tuple[float, float, float, float]:
-        south, north = shapely.intersects_xy(hull, self.projection(LONLAT)(np.array([[0, -90.0], [0, 90.0]])))
-        if south or north:
-            return -180.0, -90.0 if south else lat.min(), 180.0, 90.0 if north else lat.max()
+        x, y, pole = self.surround(crs, margin)
+        if self.crs is None or not as_crs(crs).is_geographic:
+            return x.min(), y.min(), x.max(), y.max()
+        if pole:
+            return -180.0, -90.0 if pole < 0 else y.min(), 180.0, 90.0 if pole > 0 else y.max()
+        lon = np.sort(x)
         widest_gap = np.diff(lon, prepend=lon[-1] - 360).argmax()
-        return lon[widest_gap], lat.min(), lon[widest_gap - 1] + (360 if widest_gap else 0), lat.max()
+        return lon[widest_gap], y.min(), lon[widest_gap - 1] + (360 if widest_gap else 0), y.max()
 
     def load_of_points(self, points: Array, counts: Array) -> Array:
         """People at points go to the corners of their cells."""
@@ -99,13 +149,6 @@ class Land:
     def spacing(self, points: Array) -> Array:
         """About the length of the mesh's edges near each point."""
         return np.sqrt(self.mass[self.overlay.vertices.query(points, k=3)[1]].max(axis=1))
-
-
-def _transformer(source: Any, target: Any) -> Any:
-    try:
-        return pyproj.Transformer.from_crs(as_crs(source), as_crs(target), always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise InputError(f"There is no way between the data's CRS and the mesh's: {error}.") from error
 
 
 class Placer:

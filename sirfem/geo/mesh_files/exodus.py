@@ -1,11 +1,13 @@
 """Exodus II, with its blocks and side sets as markers. meshio drops both, and needs netCDF4 for the rest."""
 
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sirfem.base.errors import InputError
 from sirfem.geo.mesh_files.raw import Block, RawMesh
 
 _KINDS = {
@@ -17,6 +19,12 @@ _KINDS = {
     "TRU": "line",
     "TET": "tetra",
 }
+_SHELLS = {
+    2: "line",
+    3: "triangle",
+    6: "triangle",
+    7: "triangle",
+}  # by their nodes; the others have four sides
 _CORNERS = {"triangle": 3, "quad": 4}
 
 
@@ -39,26 +47,50 @@ def _read(name: str, variables: Mapping[str, Any], element_type: Any) -> RawMesh
     )
     raw = RawMesh(name, np.column_stack(list(axes)), [])
     corners = []  # of every element, in the file's order, with the first corner again after the last
+    kinds = []  # for every element, the number of its edges and the number that the standard gives the first
     for number, marker, title in _groups(variables, "eb", "connect"):
         variable = variables[f"connect{number}"]
-        stated = np.asarray(element_type(variable)).astype(str).item()
-        kind, nodes = _KINDS.get(stated.upper()[:3], stated), variable[:].astype(np.int64) - 1
+        stated = np.asarray(element_type(variable)).astype(str).item().upper()
+        kind, nodes = _KINDS.get(stated[:3], stated), variable[:].astype(np.int64) - 1
+        if stated.startswith("SHELL"):
+            kind = _SHELLS.get(nodes.shape[1], kind)
         raw.blocks.append(Block.marked(kind, nodes, marker))
         corners.append(nodes[:, np.arange(5) % _CORNERS.get(kind, 1)])
+        # The first two sides of a shell are its faces, and a triangle in space is a shell.
+        has_faces = "SHELL" in stated or (kind == "triangle" and raw.points.shape[1] == 3)
+        kinds.append(np.tile([_CORNERS.get(kind, 0), 3 if has_faces else 1], (len(nodes), 1)))
         if title:
             (raw.boundary_names if kind == "line" else raw.region_names)[title] = marker
-    round_elements = np.concatenate(corners)
-    # In space, the first two sides of a flat element are its faces.
-    first_edge = 3 if raw.points.shape[1] == 3 else 1
-    for number, marker, title in _groups(variables, "ss", "elem_ss"):
-        element, side = variables[f"elem_ss{number}"][:] - 1, variables[f"side_ss{number}"][:] - first_edge
-        element, side = element[side >= 0], side[side >= 0]
-        raw.blocks.append(
-            Block.marked("line", round_elements[element[:, None], side[:, None] + [0, 1]], marker)
-        )
+    _add_side_sets(raw, variables, np.concatenate(corners), *np.concatenate(kinds).T)
+    return raw
+
+
+def _add_side_sets(raw: RawMesh, variables: Mapping[str, Any], corners: Any, edges: Any, first: Any) -> None:
+    sets = [
+        (marker, title, variables[f"elem_ss{number}"][:] - 1, variables[f"side_ss{number}"][:])
+        for number, marker, title in _groups(variables, "ss", "elem_ss")
+    ]
+    if not sets or any(block.kind not in (*_CORNERS, "line") for block in raw.blocks):
+        return  # a mesh of other cells is refused later, by their kind
+    elements, sides = (np.concatenate([each[part] for each in sets]) for part in (2, 3))
+    # Some programs number the other way, which shows in a side that the standard way lacks.
+    for count, start in itertools.product((3, 4), (1, 3)):
+        alike = (edges == count) & (first == start)
+        used = sides[alike[elements]]
+        if (used > count).any():
+            first = np.where(alike, 3, first)
+        elif (used < 3).any() and raw.points.shape[1] == 2:
+            first = np.where(alike, 1, first)
+    for marker, title, element, side in sets:
+        edge = side - first[element]
+        if (side < 1).any() or (element < 0).any() or (edge >= np.maximum(edges[element], 2)).any():
+            raise InputError(
+                f"Side set {marker} of {raw.name} has a side that no element has. Export it again."
+            )
+        element, edge = element[edge >= 0], edge[edge >= 0]
+        raw.blocks.append(Block.marked("line", corners[element[:, None], edge[:, None] + [0, 1]], marker))
         if title:
             raw.boundary_names[title] = marker
-    return raw
 
 
 def _groups(variables: Mapping[str, Any], prefix: str, content: str) -> list[tuple[int, int, str]]:

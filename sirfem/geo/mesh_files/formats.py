@@ -14,7 +14,7 @@ from sirfem.geo.mesh_files.xdmf import read_xdmf
 
 _OWN_READERS = {
     **dict.fromkeys((".node", ".ele"), read_triangle),
-    **dict.fromkeys((".e", ".exo", ".ex2"), read_exodus),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), read_exodus),
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
 }
 

@@ -8,6 +8,7 @@ from sirfem.base.errors import InputError
 from sirfem.geo import limits, planar
 from sirfem.geo.globe import Points
 from sirfem.geo.mesh_files.raw import UNMARKED, Block, RawMesh
+from sirfem.geo.mesh_files.text import text_of
 from sirfem.geo.planar import Indices
 
 
@@ -66,7 +67,7 @@ def _listed_edges(file: Path) -> Indices | None:
 def _lines(file: Path, ending: str) -> list[str]:
     if not (found := limits.beside(file, ending)):
         raise InputError(f"{file.name} needs {file.stem}{ending} beside it. Copy both files.")
-    text = limits.local_file(found).read_text(encoding="utf-8-sig", errors="replace")
+    text = text_of(limits.local_file(found))
     return [content for line in text.splitlines() if (content := line.partition("#")[0].strip())]
 
 

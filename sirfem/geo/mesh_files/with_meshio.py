@@ -1,6 +1,5 @@
 """The formats that meshio reads, and where each of them keeps its markers."""
 
-import codecs
 import io
 import shutil
 import tempfile
@@ -11,7 +10,10 @@ import numpy as np
 import shapely
 
 from sirfem.base.errors import InputError
+from sirfem.geo import limits
 from sirfem.geo.gmsh_session import gmsh_model
+from sirfem.geo.mesh_files import text
+from sirfem.geo.mesh_files.gmsh_groups import groups_of_entities
 from sirfem.geo.mesh_files.raw import UNMARKED, Block, RawMesh
 
 _ZERO_IS_NO_MARKER = (
@@ -40,15 +42,19 @@ def read_with_meshio(file: Path) -> RawMesh:
             f"{file.name} does not end like a mesh file: .msh, .vtu, .vtk, .xdmf, .mesh, .exo, .node, .inp or "
             "another that meshio reads. For an outline use from_boundary, and for a saved geography load."
         )
-    with file.open("rb") as stream:
-        start = stream.read(64)
-    if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16)) and b"<" not in start:  # as Notepad saves it
+    if not text.is_plain(file):
         with tempfile.TemporaryDirectory() as folder:
-            text = file.read_text(encoding="utf-16" if start.startswith(codecs.BOM_UTF16) else "utf-8-sig")
-            Path(folder, file.name).write_text(text, encoding="utf-8")
+            Path(folder, file.name).write_text(text.text_of(file), encoding="utf-8")
             return read_with_meshio(Path(folder, file.name))
-    is_gmsh = start.lstrip().startswith((b"$MeshFormat", b"$Comments"))
-    return from_meshio(file.name, _read_gmsh(file) if is_gmsh else _read_other(file))
+    if not limits.first_bytes(file).lstrip().startswith((b"$MeshFormat", b"$Comments")):
+        return from_meshio(file.name, _read_other(file))
+    mesh = _read_gmsh(file)
+    raw = from_meshio(file.name, mesh)
+    if groups := groups_of_entities(file):
+        for block, entities in zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True):
+            further = groups.get((block.dim, int(entities[0])), [])[1:] if len(entities) else []
+            raw.blocks += [Block.marked(block.type, block.data, marker) for marker in further]
+    return raw
 
 
 class _EndingFile(io.FileIO):
@@ -76,8 +82,8 @@ def _read_other(file: Path) -> Any:
     if kind not in _WAIT_FOR_BYTES + _WAIT_FOR_TEXT:
         return meshio.read(file)
     with io.BufferedReader(_EndingFile(file)) as stream:
-        text = io.TextIOWrapper(stream, encoding="utf-8", errors="replace")
-        return meshio.read(text if kind in _WAIT_FOR_TEXT else stream, file_format=kind)
+        letters = io.TextIOWrapper(stream, encoding="utf-8", errors="replace")
+        return meshio.read(letters if kind in _WAIT_FOR_TEXT else stream, file_format=kind)
 
 
 def _read_gmsh(file: Path) -> Any:
@@ -121,7 +127,6 @@ def from_meshio(name: str, mesh: Any) -> RawMesh:
     if key == "gmsh:physical":
         for group, (marker, dimension) in mesh.field_data.items():
             _name_marker(raw, group, int(marker), dimension)
-            _add_set(raw, mesh, group, int(marker))  # the cell data have only the first group of each element
     elif key is None:
         for marker, group in enumerate(_named_sets(mesh), start=1):
             for dimension in _add_set(raw, mesh, group, marker):

@@ -7,13 +7,14 @@ from xml.etree import ElementTree
 from sirfem.base.errors import InputError
 from sirfem.geo import limits
 from sirfem.geo.mesh_files.raw import RawMesh
+from sirfem.geo.mesh_files.text import is_plain, text_of
 from sirfem.geo.mesh_files.with_meshio import from_meshio
 
 
 def read_xdmf(file: Path) -> RawMesh:
     import meshio
 
-    root = ElementTree.parse(file).getroot()
+    root = ElementTree.parse(file).getroot() if is_plain(file) else ElementTree.fromstring(text_of(file))
     grids = [
         grid
         for grid in root.iter("Grid")

@@ -2,7 +2,10 @@
 
 Points are picked along the true coast, no two of them close. Of their Delaunay triangles, those that are mostly
 land make the polygon. So its rings cannot cross, however wild the coast, and nothing in it is thin.
+Each triangle belongs to the landmass that it mostly covers, and those of two landmasses are parted.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -11,7 +14,10 @@ from scipy.spatial import Delaunay, cKDTree
 
 from sirfem.geo import planar
 from sirfem.geo.globe import Geometries, Geometry, Points, polygons_in
+from sirfem.geo.meshing import straits
 from sirfem.geo.meshing.sizes import Sizes
+from sirfem.geo.meshing.straits import Landmasses
+from sirfem.geo.planar import Indices
 
 # All in units of the local edge length.
 _DETAIL = 0.05
@@ -24,45 +30,70 @@ _NECK_WIDTH = 0.8
 _PROBES = np.array([np.roll(row, turn) for row in ([7, 1, 1], [1, 4, 4], [5, 2, 2]) for turn in range(3)]) / 9
 
 
+class _Sketch(NamedTuple):
+    """Anticlockwise triangles between points of the coast, and the landmass of each."""
+
+    points: Points
+    cells: Indices
+    masses: Indices
+
+
 def smooth(land: Geometry, sizes: Sizes) -> Geometry:
-    """The polygon to mesh, which may be empty. An isthmus that is too narrow is widened, not cut."""
-    shore = _resample(land, sizes)
-    necks = _severed_necks(land, shore, sizes)
-    if not len(necks):
-        return shore
-    widths = _NECK_WIDTH * sizes(shapely.get_coordinates(shapely.point_on_surface(necks)))
-    return _resample(land | shapely.union_all(shapely.buffer(necks, widths / 2, quad_segs=2)), sizes)
+    """The polygon to mesh, which may be empty. A narrow isthmus is widened, and a narrow strait stays open."""
+    masses = Landmasses.of(land, sizes)
+    sketch = _resample(land, masses, sizes)
+    necks, owners = _severed_necks(masses, sketch, sizes)
+    if len(necks):
+        widths = _NECK_WIDTH * sizes(shapely.get_coordinates(shapely.point_on_surface(necks)))
+        necks = shapely.buffer(necks, widths / 2, quad_segs=2)
+        masses = Landmasses(np.append(masses.polygons, necks), np.append(masses.numbers, owners))
+        sketch = _resample(land | shapely.union_all(necks), masses, sizes)
+    if len(sketch.cells) and len(cuts := straits.channels(sketch.points, sketch.cells, land, sizes)):
+        sketch = _cut(sketch, cuts, masses, sizes)
+    return planar.covered(sketch.points, sketch.cells) if len(sketch.cells) else shapely.MultiPolygon()
 
 
-def _resample(land: Geometry, sizes: Sizes) -> Geometry:
+def _resample(land: Geometry, masses: Landmasses, sizes: Sizes) -> _Sketch:
     rings = shapely.get_rings(polygons_in(land))
     size = sizes(shapely.get_coordinates(shapely.get_point(rings, 0)))
     rings = rings[shapely.area(shapely.polygons(rings)) > (2 * _DETAIL * size) ** 2]
     if not len(rings):
-        return shapely.MultiPolygon()
+        return _Sketch(np.empty((0, 2)), np.empty((0, 3), dtype=np.int64), np.empty(0, dtype=np.int64))
     points = _coast_points(rings, sizes)
     # A far frame keeps the coast off the convex hull, where points in a line make flat triangles.
     frame = shapely.get_coordinates(land.envelope.buffer(land.envelope.length, join_style="mitre"))[:4]
     cells = Delaunay(np.vstack([points, frame])).simplices.astype(np.int64)
     cells = cells[(cells < len(points)).all(axis=1)]
-    shapely.prepare(land)
-    probes = _PROBES @ points[cells]
-    cells = cells[shapely.contains_xy(land, probes[..., 0], probes[..., 1]).mean(axis=1) > 0.5]
-    cells = _without_flat_rim(points, cells, sizes)
-    return planar.covered(points, cells) if len(cells) else shapely.MultiPolygon()
+    probed = masses.at(_PROBES @ points[cells])
+    mostly_land = (probed != straits.SEA).mean(axis=1) > 0.5
+    cells, probed = cells[mostly_land], probed[mostly_land]
+    votes = (probed[:, :, None] == probed[:, None, :]).sum(axis=2) * (probed != straits.SEA)
+    sketch = _Sketch(points, cells, probed[np.arange(len(cells)), votes.argmax(axis=1)])
+    return _cut(sketch, cells[:0, :2], masses, sizes)
 
 
-def _without_flat_rim(points: Points, cells: planar.Indices, sizes: Sizes) -> planar.Indices:
+def _cut(sketch: _Sketch, cuts: Indices, masses: Landmasses, sizes: Sizes) -> _Sketch:
+    """Make a coast of the edges between landmasses, and of the `cuts`."""
+    twin = straits.linked(sketch.cells, sketch.masses, cuts)
+    kept = _without_flat_rim(sketch.points, sketch.cells, twin, sizes)
+    cells, numbers = sketch.cells[kept], sketch.masses[kept]
+    if not len(cells):
+        return _Sketch(sketch.points, cells, numbers)
+    twin = straits.linked(cells, numbers, cuts)
+    return _Sketch(*straits.parted(sketch.points, cells, numbers, twin, cuts, masses, sizes), numbers)
+
+
+def _without_flat_rim(points: Points, cells: Indices, twin: Indices, sizes: Sizes) -> NDArray[np.bool_]:
     """Peel off the flat triangles that lie along the coast, which only very short edges could fill."""
     corners = points[cells]
     lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
     heights = 2 * np.abs(planar.signed_areas(points, cells)) / lengths.max(axis=1)
     flat = np.flatnonzero(heights < _THINNEST * sizes(corners.mean(axis=1)))
-    beyond = planar.twins(cells)[3 * flat + lengths[flat].argmax(axis=1)] // 3
+    beyond = twin[3 * flat + lengths[flat].argmax(axis=1)] // 3
     kept = np.append(np.ones(len(cells), dtype=bool), False)  # the last stands for the sea, cell −1
     while (exposed := kept[flat] & ~kept[beyond]).any():
         kept[flat[exposed]] = False
-    return cells[kept[:-1]]
+    return kept[:-1]
 
 
 def _coast_points(rings: Geometries, sizes: Sizes) -> Points:
@@ -85,7 +116,7 @@ def _onto(rings: Geometries, points: Points) -> Points:
     )[::2]
 
 
-def _sharpness(corners: Points, after: planar.Indices, sizes: Sizes) -> Points:
+def _sharpness(corners: Points, after: Indices, sizes: Sizes) -> Points:
     """The turn at each corner, counted in full only where the sides next to it are an edge long."""
     ahead = corners[after] - corners
     behind = ahead[np.argsort(after)]
@@ -95,7 +126,7 @@ def _sharpness(corners: Points, after: planar.Indices, sizes: Sizes) -> Points:
 
 
 def _even_steps(
-    corners: Points, ring: planar.Indices, after: planar.Indices, kept: NDArray[np.bool_], sizes: Sizes
+    corners: Points, ring: Indices, after: Indices, kept: NDArray[np.bool_], sizes: Sizes
 ) -> Points:
     """Points that divide the coast from each kept corner to the next into steps of about one edge."""
     ahead = corners[after] - corners
@@ -137,20 +168,22 @@ def _spread(points: Points, gaps: Points, merit: Points) -> NDArray[np.bool_]:
     return chosen
 
 
-def _clear_of_better(
-    points: Points, gaps: Points, rank: planar.Indices, some: planar.Indices
-) -> planar.Indices:
+def _clear_of_better(points: Points, gaps: Points, rank: Indices, some: Indices) -> Indices:
     first, second = some[cKDTree(points[some]).query_pairs(gaps[some].max(), output_type="ndarray")].T
     close = np.hypot(*(points[first] - points[second]).T) < np.minimum(gaps[first], gaps[second])
     return np.setdiff1d(some, np.where(rank[first] < rank[second], first, second)[close])
 
 
-def _severed_necks(land: Geometry, shore: Geometry, sizes: Sizes) -> Geometries:
-    """The pieces of lost land that joined two parts of the smoothed land."""
-    parts = polygons_in(shore)
-    if len(parts) < 2:
-        return parts[:0]
-    lost = polygons_in(land.difference(shore))
-    piece, _ = shapely.STRtree(parts).query(lost, predicate="dwithin", distance=1e-6 * sizes.finest)
-    necks = lost[np.bincount(piece, minlength=len(lost)) > 1]
-    return shapely.simplify(necks, _DETAIL * sizes.finest)
+def _severed_necks(masses: Landmasses, sketch: _Sketch, sizes: Sizes) -> tuple[Geometries, Indices]:
+    """The pieces of lost land that joined two parts of a smoothed landmass, and that landmass."""
+    twin = planar.twins(sketch.cells)
+    part = planar.components(len(sketch.cells), np.flatnonzero(twin >= 0) // 3, twin[twin >= 0] // 3)
+    necks, owners = [], []
+    for mass in np.flatnonzero(np.bincount(sketch.masses[np.unique(part, return_index=True)[1]]) > 1):
+        shore = planar.covered(sketch.points, sketch.cells[sketch.masses == mass])
+        lost = polygons_in(shapely.multipolygons(masses.polygons[masses.numbers == mass]).difference(shore))
+        piece, _ = shapely.STRtree(polygons_in(shore)).query(lost, "dwithin", 1e-6 * sizes.finest)
+        found = lost[np.bincount(piece, minlength=len(lost)) > 1]
+        necks += list(shapely.simplify(found, _DETAIL * sizes.finest))
+        owners += [mass] * len(found)
+    return np.array(necks, dtype=object), np.array(owners, dtype=np.int64)

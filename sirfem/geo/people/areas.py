@@ -21,8 +21,8 @@ from sirfem.geo.land.land import Land, Placer
 from sirfem.geo.people import fields
 from sirfem.geo.people.listings import Listing
 from sirfem.geo.people.places import Atlas
+from sirfem.geo.rasters.raster import Raster
 from sirfem.geo.sources.account import Accounting
-from sirfem.geo.sources.rasters import Raster
 from sirfem.geo.sources.shapes import Shapes
 from sirfem.geo.sources.stacks import values_by_polygon
 from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource
@@ -117,23 +117,25 @@ class Partitioned:
         *,
         band: int | Sequence[int] | None = None,
         crs: Any = None,
-        nodata: float | None = None,
+        nodata: float | Sequence[float] | None = None,
         missing: float | None = None,
+        variable: str | Sequence[str] | None = None,
+        time: Any = None,
     ) -> firedrake.Function:
         """The mean of a raster round each vertex: a rate, a share or a wind, but not a count.
 
-        :param band: which band, counting from 1. A pair, eastward and northward, gives a vector.
+        :param band: which layer, counting from 1. A pair, eastward and northward, gives a vector.
         :param missing: the value where there are no data. By default it is the nearest one.
+        :param variable: the name of a NetCDF or GRIB variable, or of a band. A pair gives a vector.
 
-        `crs` and `nodata` are as in :meth:`population_from_raster`.
+        `crs`, `nodata` and `time` are as in :meth:`population_from_raster`.
         """
-        return self._field(
-            lambda land: (
-                [fields.mean_of_raster(land, Raster(path, b, crs, nodata)) for b in _parts(band)],
-                str(path),
-            ),
-            missing,
-        )
+        variables, bands = _parts(variable), _parts(band)
+        rasters = [
+            Raster(path, variables[part], time, bands[part], crs, nodata)
+            for part in ((0, -1) if len(variables + bands) > 2 else (0,))
+        ]
+        return self._field(lambda land: (fields.means_of_rasters(land, rasters), str(path)), missing)
 
     def field_from_polygons(
         self,
@@ -158,7 +160,7 @@ class Partitioned:
             polygons, table = Shapes(source, crs, where, layer, combine, nodata, decimal, account).read(land)
             columns = [table.numbers(table.column(each, option="value")) for each in _parts(value)]
             polygons, columns = values_by_polygon(polygons, table, columns)
-            hats = land.overlay.hats_over(polygons)
+            hats = land.hats_over(polygons)
             return [fields.mean_of_pieces(hats, column) for column in columns], table.title
 
         with self._accounted() as account:
@@ -197,7 +199,7 @@ class Partitioned:
                 points, columns = listing.values_at_points(land, _parts(value))
                 return [fields.between_stations(land, points, column) for column in columns], account.title
             found, columns = listing.values_by_district(partition_of(districts).lookup, _parts(value))
-            hats = land.overlay.hats_over(np.array(districts.outlines, dtype=object))[found]
+            hats = land.hats_over(np.array(districts.outlines, dtype=object))[found]
             return [fields.mean_of_pieces(hats, column) for column in columns], account.title
 
         with self._accounted() as account:

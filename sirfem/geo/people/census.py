@@ -8,11 +8,17 @@ import shapely
 from sirfem.base.errors import InputError
 from sirfem.base.gathering import WholeMesh
 from sirfem.base.space import Array
+from sirfem.geo import planar
 from sirfem.geo.land.land import Land
 from sirfem.geo.land.overlay import Overlay
 from sirfem.geo.people.places import Atlas
 from sirfem.geo.people.towns import load_of_towns
-from sirfem.geo.sources.rasters import Raster, Tile, signed_areas
+from sirfem.geo.rasters.faults import Coverage, Extremes
+from sirfem.geo.rasters.raster import Raster
+from sirfem.geo.rasters.tiles import Tile, signed_areas
+
+_MOST_CROWDED = 1e6
+"""People per km² that no town comes near, over a km² or more."""
 
 
 def load_of_raster(land: Land, raster: Raster, is_density: bool, margin: float) -> Array:
@@ -20,37 +26,48 @@ def load_of_raster(land: Land, raster: Raster, is_density: bool, margin: float) 
     region = land.outline.buffer(margin) if margin else land.outline
     shapely.prepare(region)
     load = np.zeros(len(land.mass))
-    beyond = np.zeros(3)  # outside the region: people, pixels with a value, and all pixels
-    for tile in raster.tiles(land, margin):
-        corners = tile.block_corners()
-        if is_density:
-            pixel_areas = signed_areas(corners) / tile.block_sums(np.ones(tile.values.shape))
-            people = np.nan_to_num(tile.values) * tile.per_pixel(pixel_areas)
-        else:
-            people = np.nan_to_num(tile.values) / tile.split**2
-        shares = _pixel_shares(region, tile, corners)
-        parts = (people, np.isfinite(tile.values), 1.0)
-        beyond += [np.sum(part * (1 - shares)) for part in parts]
-        people *= shares
-        if people.min() < 0:
-            raise InputError(
-                f"{raster.path} has the value {tile.values.flat[people.argmin()]:g} on the land, and people "
-                "cannot be negative. If it marks pixels without data, pass it as nodata=."
+    densest = 0.0
+    with raster.on(land) as sheet:
+        extremes, coverage = Extremes(sheet), Coverage(sheet, region, margin)
+        for tile in sheet.tiles(margin + 2 * coverage.reach):
+            corners = tile.block_corners()
+            areas = tile.per_pixel(signed_areas(corners) / tile.block_sums(np.ones(tile.values.shape)))
+            shares = _pixel_shares(region, tile, corners)
+            # What is negative or absurd is named below, once all such values are known.
+            people = np.clip(np.nan_to_num(tile.values), 0, 1e100) * (
+                areas if is_density else _parts(tile, areas)
             )
-        counts = tile.block_sums(people)
-        corners, counts = corners[counts > 0], counts[counts > 0]
-        load += land.load_of_pieces(
-            land.overlay.hats_over_quadrilaterals(corners), counts, corners.mean(axis=1)
-        )
-    if not load.any():
-        raise InputError(f"{raster.path} has nobody on the land. Check the file, and the CRS of both.")
-    # The marks of a raster that was cut to this very land, along a finer coast.
-    if not margin and beyond[1] < 0.1 * beyond[2] and 0.005 < beyond[0] / load.sum() < 0.1:
-        land.warnings.append(
-            f"{beyond[0]:,.0f} people in {raster.path} live just outside the outline and are left out. "
-            "To count those within 5 km of it, pass margin=5."
-        )
+            extremes.add(tile, shares > 0)
+            # A density is that of a pixel's land, so the sea in a pixel that the coast cuts is no loss.
+            left_out = people * (shares == 0 if is_density else 1 - shares)
+            coverage.add(tile, corners.mean(axis=2), tile.block_sums(left_out))
+            people *= shares
+            densest = max(densest, (people / np.maximum(areas, 1)).max())
+            counts = tile.block_sums(people)
+            corners, counts = corners[counts > 0], counts[counts > 0]
+            load += land.load_of_pieces(
+                land.overlay.hats_over_quadrilaterals(corners), counts, corners.mean(axis=1)
+            )
+        coverage.name_gaps()
+        extremes.require_no_negative()
+        if not extremes.name_marks() and densest > _MOST_CROWDED and land.crs is not None:
+            land.warnings.append(
+                f"{raster.path} has up to {densest:,.0f} people per km², far more than any town. Check its kind "
+                f"and its unit. If its highest value marks pixels without data, pass {extremes.without_highest()}."
+            )
+        if not load.any():
+            raise InputError(f"{raster.path} has nobody on the land. Check the file, and the CRS of both.")
+        coverage.name_loss(load.sum())
     return load
+
+
+def _parts(tile: Tile, areas: Array) -> Array:
+    """Each pixel's share of the file's pixel that it was split from. One that is off the globe has none."""
+    if tile.split == 1:
+        return np.asarray(areas > 0, dtype=float)
+    nested = areas.reshape(len(areas) // tile.split, tile.split, -1, tile.split)
+    wholes = nested.sum(axis=(1, 3), keepdims=True)
+    return np.divide(nested, wholes, out=np.zeros(nested.shape), where=wholes > 0).reshape(areas.shape)
 
 
 def _pixel_shares(region: Any, tile: Tile, corners: Array) -> Array:
@@ -74,6 +91,8 @@ def _shares_inside(region: Any, corners: Array) -> Array:
     if region.contains(shapely.box(*bounds)):
         return np.ones(len(corners))
     halves = np.arange(len(points)).reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    # At the edge of a map of the world, a pixel may be a triangle.
+    halves = halves[planar.signed_areas(points, halves) > 1e-9 * signed_areas(corners).repeat(2)]
     hats = Overlay(WholeMesh(points, halves)).hats_over([shapely.clip_by_rect(region, *bounds)])
     return np.asarray(hats.toarray().reshape(-1, 4).sum(axis=1) / signed_areas(corners))
 
@@ -89,7 +108,7 @@ def load_of_polygons(land: Land, polygons: Any, counts: Array, title: str) -> Ar
     _report_left_out(land, kept.sum(), counts.sum(), title)
     polygons, on_land, kept = polygons[kept > 0], on_land[kept > 0], kept[kept > 0]
     centres = shapely.get_coordinates(shapely.point_on_surface(on_land))
-    return land.load_of_pieces(land.overlay.hats_over(polygons), kept, centres)
+    return land.load_of_pieces(land.hats_over(polygons), kept, centres)
 
 
 def load_of_places(land: Land, points: Array, counts: Array, title: str) -> Array:

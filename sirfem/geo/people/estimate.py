@@ -52,7 +52,7 @@ def _project(land: Land, lonlat: Any) -> Any:
 
 def _shares(land: Land, territories: list[Any]) -> Array:
     """For each country, its share of each vertex. A vertex just off all of them follows the nearest."""
-    areas = land.overlay.hats_over(territories).toarray()
+    areas = land.hats_over(territories).toarray()
     claimed = areas.sum(axis=0) > 0
     if claimed.any() and not claimed.all():
         reach = _OFFSHORE + 2 * np.sqrt(land.mass[~claimed])
@@ -82,7 +82,9 @@ def _national_load(land: Land, country: Country, territory: Any, share: Array, i
     if not area.any():  # an island nation that is too small for the mesh
         centre = shapely.get_coordinates(territory.representative_point())
         return land.load_of_points(centre, np.full(len(centre), evenly + urban.sum() + hinterland.sum()))
-    load = load_of_towns(land, points, urban) + evenly * area / area.sum()
+    # A vertex on a border is shared with the neighbour, so towns keep off it where they can.
+    welcome = np.where(share > 0, np.maximum(share, 1e-3) ** 8, 0)
+    load = load_of_towns(land, points, urban, welcome) + evenly * area / area.sum()
     if hinterland.any():
         near_towns = area * _blurred(land, points, hinterland)
         near_towns = near_towns if near_towns.any() else area
@@ -96,7 +98,9 @@ def _places_of(country: Country) -> gazetteer.Places:
     places = gazetteer.places_in_box(west - reach, south - reach, east + reach, north + reach)
     shapely.prepare(country.outline)
     inside = shapely.intersects_xy(country.outline, places["lon"], places["lat"])
-    own = places["country"] == country.iso2
+    # GeoNames gives a code of their own to some parts that Natural Earth does not set apart, such as Réunion.
+    parts = set(places["country"][inside].tolist()) - natural_earth.codes()
+    own = np.isin(places["country"], [country.iso2, *parts])
     # Across a coarse border lie a few of the neighbour's towns. Many are a territory that the two
     # sources give to different states.
     codes, counts = np.unique(places["country"][inside], return_counts=True)

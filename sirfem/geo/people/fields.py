@@ -1,26 +1,56 @@
 """Rates, winds and other fields that are averaged rather than added up. They stay within the data's range."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.geo.globe import LONLAT, transform_points
+from sirfem.geo.globe import LONLAT, transformer
 from sirfem.geo.land.land import Land
-from sirfem.geo.sources.rasters import Raster
+from sirfem.geo.rasters.faults import Extremes
+from sirfem.geo.rasters.grid import Curved
+from sirfem.geo.rasters.raster import Raster
+from sirfem.geo.rasters.tiles import Sheet
 
 _NEAREST_STATIONS = 8
 
 
-def mean_of_raster(land: Land, raster: Raster) -> Array:
-    """The mean of the pixels round each vertex, and NaN where they have no value."""
-    sums = np.zeros((len(land.mass), 2))
-    for tile in raster.tiles(land):
+def means_of_rasters(land: Land, rasters: Sequence[Raster]) -> list[Array]:
+    """The mean of the pixels round each vertex, and NaN where they have no value.
+
+    Two rasters are a vector's parts, and come back as eastward and northward.
+    """
+    means = []
+    for raster in rasters:
+        with raster.on(land) as sheet:
+            means.append(_mean_of_sheet(land, sheet))
+    if len(means) == 2 and sheet.grid.along_axes and land.crs is not None:
+        if isinstance(sheet.grid.layout, Curved):
+            raise InputError(
+                f"{sheet.title} gives this vector along its grid, whose projection it does not state. Use its "
+                "eastward and northward parts."
+            )
+        along_mesh = np.einsum("in,ijn->jn", means, _directions(land, sheet.crs))
+        return list(np.einsum("jn,ijn->in", along_mesh, _directions(land, LONLAT)))
+    return means
+
+
+def _mean_of_sheet(land: Land, sheet: Sheet) -> Array:
+    sums, extremes = np.zeros((len(land.mass), 2)), Extremes(sheet)
+    for tile in sheet.tiles():
         parts = (np.nan_to_num(tile.values), np.isfinite(tile.values) * 1.0, np.ones(tile.values.shape))
-        total, valid, pixels = map(tile.block_sums, parts)
-        hats = land.overlay.hats_over_quadrilaterals(tile.block_corners()[valid > 0])
-        sums += hats.T @ np.stack([total / pixels, valid / pixels], axis=-1)[valid > 0]
+        with np.errstate(over="ignore"):  # from a mark, which is named below
+            total, valid, pixels = map(tile.block_sums, parts)
+        used = valid > 0
+        hats = land.overlay.hats_over_quadrilaterals(tile.block_corners()[used])
+        sums += hats.T @ np.stack([total / pixels, valid / pixels], axis=-1)[used]
+        used[used] = hats.sum(axis=1) > 0
+        extremes.add(tile, tile.per_pixel(used))
+    extremes.name_marks()
     return _quotient(*sums.T)
 
 
@@ -64,11 +94,23 @@ def along_mesh_axes(land: Land, eastward: Array, northward: Array) -> Array:
     """Turn vectors to the mesh's axes, since north on a map is not straight up everywhere."""
     if land.crs is None:
         return np.array([eastward, northward])
-    lon, lat = transform_points(land.points, land.crs, LONLAT).T
-    south, north = (np.column_stack([lon, np.clip(lat + step, -90, 90)]) for step in (-1e-4, 1e-4))
-    up = land.projection(LONLAT)(north) - land.projection(LONLAT)(south)
-    x, y = up.T / np.linalg.norm(up, axis=1)
-    return np.array([eastward * y + northward * x, northward * y - eastward * x])
+    return np.asarray(np.einsum("in,ijn->jn", [eastward, northward], _directions(land, LONLAT)))
+
+
+def _directions(land: Land, crs: Any) -> Array:
+    """At each vertex, unit vectors at a right angle: along the x of a CRS, and along its y."""
+    x, y = transformer(land.crs, crs)(*land.points.T)
+    step = 1e-4 if crs.is_geographic else 10 / crs.axis_info[0].unit_conversion_factor
+    y = np.clip(y, -90 + 2 * step, 90 - 2 * step) if crs.is_geographic else y
+    project = land.projection(crs)
+    across, up = (
+        (project(np.column_stack([x + dx, y + dy])) - project(np.column_stack([x - dx, y - dy]))).T
+        for dx, dy in ((step, 0), (0, step))
+    )
+    up /= np.hypot(*up)
+    # Axes that point south and west, in that order, make a mirror image of the map.
+    hand = np.sign(across[0] * up[1] - across[1] * up[0])
+    return np.array([hand * [up[1], -up[0]], up])
 
 
 def _quotient(sums: Array, weights: Array) -> Array:

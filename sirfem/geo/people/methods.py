@@ -19,8 +19,8 @@ from sirfem.geo.people.estimate import estimated_load
 from sirfem.geo.people.listings import PEOPLE_HEADINGS, Listing
 from sirfem.geo.people.places import Atlas, Where
 from sirfem.geo.people.seeding import load_of_cases
+from sirfem.geo.rasters.raster import Raster
 from sirfem.geo.sources.names import Aliases
-from sirfem.geo.sources.rasters import Raster
 from sirfem.geo.sources.shapes import Shapes
 from sirfem.geo.sources.stacks import counts_by_polygon
 from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource, several
@@ -58,23 +58,27 @@ class Inhabited(Partitioned):
         *,
         band: int | None = None,
         crs: Any = None,
-        nodata: float | None = None,
+        nodata: float | Sequence[float] | None = None,
         margin: float = 0.0,
+        variable: str | None = None,
+        time: Any = None,
     ) -> firedrake.Function:
         """The people of a raster who live within the outline. A pixel that it cuts is shared by area.
 
-        :param path: a GeoTIFF, or another raster that GDAL reads. Only the part round the land is read.
+        :param path: a local GeoTIFF, NetCDF, GRIB or other raster file. Only the part round the land is read.
         :param kind: ``"count"`` for people per pixel, or ``"density"`` for people per km².
-        :param band: which band, counting from 1, if there are several.
+        :param band: which layer, counting from 1, of those that `variable` and `time` leave.
         :param crs: the raster's coordinate system, if it states none.
-        :param nodata: a value that marks pixels without data, besides the one that the file states.
+        :param nodata: a stored number that marks pixels without data, or a list, besides the file's own.
         :param margin: also count people up to this many km outside the outline. For a raster of one
             country, whose coast is drawn more finely than the outline's.
+        :param variable: the name of a NetCDF or GRIB variable, or of a band, if there are several.
+        :param time: the layer's date, or as much of it as tells it apart: ``2020`` or ``"2026-03-01T12:00"``.
         """
         if kind not in ("count", "density"):
             raise unknown_name("kind", kind, ("count", "density"))
         margin = _at_least_zero("margin", margin)
-        raster = Raster(path, band, crs, nodata)
+        raster = Raster(path, variable, time, band, crs, nodata)
         return self._people(lambda land: census.load_of_raster(land, raster, kind == "density", margin))
 
     def population_from_polygons(

@@ -1,10 +1,12 @@
 """From a place's name, or its coordinates, to a point on the land."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError, finite_number
 from sirfem.base.space import Array
@@ -20,6 +22,7 @@ SHORE = 2.0
 """How far, in km, a point may lie off the outline and count as on it. Outlines are no more exact."""
 _NAMED_SHORE = 10.0
 """The same for a place of the gazetteer, which is known to be on land."""
+_CITY = 50_000
 
 
 class Atlas:
@@ -64,13 +67,13 @@ class Atlas:
         return f"The point {pair} is {where} of this map. {remedy}"
 
     def named(self, name: str) -> Array:
-        """The point of the one place of this name. Names in other languages count if no main name fits."""
+        """The point of the one place of this name."""
         if self.land.crs is None:
             raise InputError(
                 f"This mesh is on no map, so {shown(name)!r} cannot be found. Give (x, y), or a crs."
             )
         places, points, names = self._places
-        found = self._main_names.find(name) or self._other_names.find(name)
+        found = self._called(name)
         if not found:
             advice = self._main_names.suggestion(name)
             raise InputError(
@@ -90,6 +93,20 @@ class Atlas:
             )
         return np.asarray(points[found[0]])
 
+    def _called(self, name: str) -> list[int]:
+        """The places with this main name, and any larger one that people call so too.
+
+        Santiago de Querétaro is "Querétaro" to all but the gazetteer, where that is a village's main name.
+        """
+        people = self._places[0]["population"]
+        main, others = self._main_names.find(name), self._other_names.find(name)
+        if not (found := main or others):
+            return []
+        largest = people[found].max()
+        rivals = [each for each in others if people[each] > largest]
+        rivals += [each for each in self._short_names.find(name) if people[each] > 10 * largest]
+        return list(dict.fromkeys(found + rivals))
+
     @cached_property
     def _places(self) -> tuple[gazetteer.Places, Array, list[list[str]]]:
         places = gazetteer.places_in_box(*self.land.bounds(LONLAT, _NAMED_SHORE))
@@ -97,6 +114,10 @@ class Atlas:
         distance = self.land.distance(points)
         codes, counts = np.unique(places["country"][distance == 0], return_counts=True)
         at_home = np.isin(places["country"], codes[counts > 0.02 * counts.sum()]) | (not codes.size)
+        if codes.size:  # an overseas part has a code of its own, and few of the country's places
+            ashore, off = distance == 0, (distance > 0) & (distance < _NAMED_SHORE)
+            nearest = KDTree(points[ashore]).query(points[off])[1]
+            at_home[off] |= places["country"][off] == places["country"][ashore][nearest]
         kept = (distance == 0) | (at_home & (distance < _NAMED_SHORE))
         return places[kept], points[kept], gazetteer.names_of(places[kept])
 
@@ -107,3 +128,13 @@ class Atlas:
     @cached_property
     def _other_names(self) -> NameIndex:
         return NameIndex((name, place) for place, names in enumerate(self._places[2]) for name in names[1:])
+
+    @cached_property
+    def _short_names(self) -> NameIndex:
+        """How the names of cities begin, as Newcastle under Lyme's does with "Newcastle"."""
+        places, _, names = self._places
+        return NameIndex(
+            (names[place][0][: gap.start()], place)
+            for place in np.flatnonzero(places["population"] >= _CITY).tolist()
+            for gap in re.finditer(r"[ -]+", names[place][0])
+        )

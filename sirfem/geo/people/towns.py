@@ -1,6 +1,7 @@
 """Towns are given as points, but cover an area that grows with their people."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from sirfem.base.space import Array
 from sirfem.geo.land.land import Land
@@ -13,24 +14,31 @@ def town_radius(people: Array) -> Array:
     return 1.2 * (people / 1e4) ** 0.305
 
 
-def load_of_towns(land: Land, points: Array, people: Array) -> Array:
-    """Each town's people, spread as a Gaussian over the land near it and never narrower than the mesh."""
+def load_of_towns(land: Land, points: Array, people: Array, welcome: Array | None = None) -> Array:
+    """Each town's people, spread as a Gaussian over the land near it and never narrower than the mesh.
+
+    `welcome` weighs the vertices. Nobody goes where it is 0, which it must not be everywhere.
+    """
     if not len(points):
         return np.zeros(len(land.mass))
     radius = town_radius(people) if land.crs is not None else 0.0
     sigma = np.hypot(radius, 0.5 * land.spacing(points))
-    vertices = land.overlay.vertices
+    weight = land.mass if welcome is None else land.mass * welcome
+    allowed = np.flatnonzero(weight)
+    vertices = land.overlay.vertices if weight.all() else KDTree(land.points[allowed])
     reached = vertices.query_ball_point(points, 4 * sigma, return_length=True)
     offshore = reached == 0
-    load = land.load_of_points(points[offshore], people[offshore])
+    load = np.zeros(len(land.mass))
+    np.add.at(load, allowed[vertices.query(points[offshore])[1]], people[offshore])
     towns = np.flatnonzero(~offshore)
     for batch in np.split(towns, np.flatnonzero(np.diff(np.cumsum(reached[towns]) // _PAIRS_AT_ONCE)) + 1):
         if batch.size:
             near = np.concatenate(
                 vertices.query_ball_point(points[batch], 4 * sigma[batch], return_sorted=False)
             )
+            near = allowed[near]
             town = np.repeat(batch, reached[batch])
             squares = ((land.points[near] - points[town]) ** 2).sum(axis=1)
-            weights = land.mass[near] * np.exp(-0.5 * squares / sigma[town] ** 2)
+            weights = weight[near] * np.exp(-0.5 * squares / sigma[town] ** 2)
             load += np.bincount(near, weights * people[town] / np.bincount(town, weights)[town], len(load))
     return load

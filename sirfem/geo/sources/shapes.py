@@ -46,4 +46,4 @@ class Shapes:
         file = TableFile(self.source, None, self.where, self.combine, self.nodata, self.decimal, self.account)
         table = file.table_of(grid_of_frame(features.attributes or numbers, title), row="Feature")
         self.account.facts += [f"only the features {options(where=self.where)}"] if self.where else []
-        return (features.geometries if land.crs is None else features.to(land.crs)), table
+        return land.place(features.geometries, features.crs), table

@@ -124,10 +124,22 @@ class Listing(OnLand, _Table):
     districts: Flag = False
 
 
+def _mark(value: Any, names: Names) -> float:
+    """Unlike other numbers, it may be the largest that there is."""
+    return value if isinstance(value, float) else values.number(value, names)
+
+
+def _layer_time(value: Any, names: Names) -> str:
+    from sirfem.geo.rasters.choice import iso_time
+
+    return iso_time(value)
+
+
 class _Raster(OnLand):
     raster: File
     crs: Crs | None = None
-    nodata: Number | None = None
+    nodata: Annotated[Any, by(one_or_more(_mark))] = None
+    time: Annotated[Any, by(_layer_time)] = None
 
 
 class _Polygons(OnLand, _Features, _Cells):
@@ -136,6 +148,7 @@ class _Polygons(OnLand, _Features, _Cells):
 
 class PeopleRaster(_Raster):
     kind: Annotated[str, by(one_of("kind", "count", "density"))]
+    variable: Text | None = None
     band: Whole | None = None
     margin: Amount = 0.0
 
@@ -187,6 +200,7 @@ class Observed(_Table):
 
 
 class RasterField(_Raster):
+    variable: Annotated[Any, by(_one_or_pair(values.text))] = None
     band: Annotated[Any, by(_one_or_pair(values.whole))] = None
     missing: Number | None = None
 

@@ -1,8 +1,12 @@
+import ast
+import re
+import warnings
+
 import numpy as np
 import pytest
 import shapely
 
-from sirfem import geo
+from sirfem import InputError, SirfemWarning, geo
 from sirfem.base.space import VertexSpace
 
 
@@ -46,3 +50,22 @@ def write_raster(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture(scope="package")
+def plot():
+    """From 5°E to 6°E and from 45°N to 45.5°N."""
+    return geo.from_boundary(shapely.segmentize(shapely.box(5, 45, 6, 45.5), 0.02), 5.0)
+
+
+@pytest.fixture(scope="session")
+def advice():
+    """The options that a refusal or a warning tells the user to pass, as the user would type them."""
+
+    def advice(call, *names):
+        with warnings.catch_warnings(action="error"), pytest.raises((InputError, SirfemWarning)) as caught:
+            call()
+        value = r"('[^']*'|\[.*?\]|\(.*?\)|[-+.\de]*\d)"
+        return {name: ast.literal_eval(re.search(f"{name}={value}", str(caught.value))[1]) for name in names}
+
+    return advice

@@ -8,7 +8,7 @@ import shapely
 
 from sirfem import InputError, SirfemWarning, geo
 from sirfem.base.space import VertexSpace
-from sirfem.geo.sources import rasters
+from sirfem.geo.rasters import tiles
 
 
 def lonlat(land):
@@ -70,9 +70,9 @@ def test_counts_match_a_pixel_by_pixel_overlay(island, total, write_raster, pixe
 
 @pytest.mark.parallel([1, 2])
 def test_the_people_of_a_dropped_islet_go_to_the_nearest_coast(island, total, write_raster):
-    people = island.population_from_raster(
-        write_raster(np.full((2, 2), 25.0), 21.052, 46.308, 0.002), "count"
-    )
+    counts = np.zeros((400, 600))
+    counts[246:248, 576:578] = 25
+    people = island.population_from_raster(write_raster(counts, 19.9, 46.8, 0.002), "count")
     assert total(people) == pytest.approx(100)
     assert lonlat(island)[0][people.dat.data_ro > 0] == pytest.approx(21, abs=0.01)
 
@@ -110,7 +110,7 @@ def test_raster_refusals(island, write_raster, tmp_path, monkeypatch):
     refuse("nobody on the land", tmp_path / "raster.tif", nodata=-999)
     (tmp_path / "cut.tif").write_bytes((tmp_path / "raster.tif").read_bytes()[:900])
     refuse("Cannot read", tmp_path / "cut.tif")
-    monkeypatch.setattr(rasters, "MAX_RASTER_PIXELS", 50)
+    monkeypatch.setattr(tiles, "MAX_RASTER_PIXELS", 50)
     refuse("above the limit of 50", tmp_path / "raster.tif")
 
 

@@ -1,8 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 import shapely
 from mpi4py import MPI
 
+import sirfem
 from sirfem import InputError, SirfemWarning, geo
 from sirfem.base.gathering import Gathering
 from sirfem.base.space import VertexSpace
@@ -129,3 +132,47 @@ def test_cases_from_a_table_of_names_and_coordinates(hungary, total, tmp_path):
         hungary.outbreak_from_table({"place": ["Atlantis", "Eger", "Pecss"], "cases": [1, 2, 3]})
     with pytest.raises(InputError, match=r"Row 1 .* km from the nearest land"):
         hungary.outbreak_from_table({"lon": [19], "lat": [45], "cases": [1]})
+
+
+def test_a_village_does_not_stand_in_for_the_city_that_people_call_so(total):
+    land = geo.country("United Kingdom", 15, crop=(-7, 52, 0, 56))
+    with pytest.raises(
+        InputError, match=r"Newcastle upon Tyne at .* under Lyme at .*; Newcastle at"
+    ) as refusal:
+        land.outbreak("Newcastle", 5)
+    advised = tuple(map(float, re.search(r"at \((.*?), (.*?)\)", str(refusal.value)).groups()))
+    for where in (advised, "Newcastle upon Tyne"):
+        assert centre(land, land.outbreak(where, 5)) == pytest.approx((-1.61, 54.97), abs=0.3)
+
+
+def test_an_overseas_part_has_its_people(total):
+    cropped = geo.country("France", 6, crop=(55, -22, 56, -20))
+    outlined = geo.from_boundary(cropped.countries[0].outline & shapely.box(55, -22, 56, -20), 6)
+    assert [total(each.population()) for each in (cropped, outlined)] == pytest.approx([9e5, 9e5], rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::sirfem.SirfemWarning")
+def test_a_city_at_a_border_stays_in_its_country():
+    """Kinshasa faces Brazzaville across a river, and has several times its people."""
+    both = geo.country(["CD", "CG"], 5, crop=(14.7, -4.8, 15.9, -3.7))
+    alone = [geo.country(name, 5, crop=(14.7, -4.8, 15.9, -3.7)) for name in ("CD", "CG")]
+    totals = both.districts([each.outline & shapely.box(14, -6, 17, -3) for each in both.countries]).totals(
+        both.population()
+    )
+    for inside, land in zip(totals, alone, strict=True):
+        space = VertexSpace.of(land.mesh)
+        assert inside == pytest.approx(space.total(land.population().dat.data_ro), rel=0.05)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore::sirfem.SirfemWarning")
+def test_nothing_diffuses_across_a_strait(total):
+    water = shapely.LineString([(12.4, 55.2), (12.62, 55.6), (12.55, 55.8), (12.7, 56.2)]).buffer(0.01)
+    west, east = sorted((shapely.box(11.7, 55.3, 13.4, 56.1) - water).geoms, key=lambda each: each.centroid.x)
+    land = geo.from_boundary([west, east], 15)
+    cases = land.outbreak((12.595, 55.6), 1000, population=100.0)
+    model = sirfem.models.dssir(land.mesh, contact=1e-3, recovery=0.01, diffusivity=200.0)
+    infected = sirfem.solve(model, {"S": 100 - cases, "I": cases}, end=5).at(5)["I"]
+    here, across = land.districts([west, east]).totals(infected)
+    assert (here, across) == (pytest.approx(total(infected)), 0)
+    assert here > 1000

@@ -1,0 +1,1 @@
+"""Rasters: their formats, where their pixels lie on the land, and the signs of a faulty one."""
