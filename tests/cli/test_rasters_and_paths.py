@@ -28,7 +28,7 @@ time = "2026-03-01"
 
 [kernels.near]
 shape = "cone"
-radius = 25
+radius = 40
 wind = "wind"
 
 [model]

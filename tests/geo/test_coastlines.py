@@ -52,7 +52,6 @@ def test_a_coast_across_the_antimeridian():
         assert read([(179, 0), (east, 0), (east, 1), (179, 1), (179, 1e-5)]) == (pytest.approx(2), [])
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_ring_beside_a_polygon_is_land_too():
     whole = geo.from_boundary(shapely.box(3, 0, 4, 0.5), 20).outline.area
     with pytest.warns(SirfemWarning, match="closed lines besides its polygons"):

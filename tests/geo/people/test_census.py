@@ -122,7 +122,7 @@ def test_polygons_keep_their_people(island, total, tmp_path):
     assert total(people) == pytest.approx(1_000_500, rel=1e-5)
     west = people.dat.data_ro[inland(island) & (lonlat(island)[0] < 20.3)]
     assert west == pytest.approx(1e6 / island.districts(path).outlines[0].area, rel=0.015)
-    assert west == pytest.approx(west[0])
+    assert np.allclose(west, west[:1])  # a rank may have none of them
 
 
 def test_a_blank_is_not_zero_and_people_outside_are_reported(island, total, tmp_path):
