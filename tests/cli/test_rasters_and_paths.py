@@ -75,7 +75,8 @@ def test_from_a_scenario(sirfem, home):
     sirfem("mesh ~/s.toml --output=~/land.npz")
     people = Result.load("~/out").totals[["S", "I", "R"]].iloc[0].sum()
     assert people == pytest.approx(70 * geo.load("~/land.npz").outline.area, rel=1e-4)
-    assert "time='2026-03-02T00:00:00'" in sirfem("check ~/s.toml --set population.time=2027", status=2)
+    refusal = sirfem("check ~/s.toml --set population.time=2027", status=2)
+    assert MPI.COMM_WORLD.rank or 'time = "2026-03-02T00:00:00"' in refusal
     assert not (home.parent / "~").exists()
 
 

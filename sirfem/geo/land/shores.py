@@ -41,10 +41,6 @@ class Shores:
             self._foreign = np.column_stack([hats.row[foreign], hats.col[foreign]])
 
     @cached_property
-    def _tree(self) -> shapely.STRtree:
-        return shapely.STRtree(self._lands)
-
-    @cached_property
     def _on_coast(self) -> Any:
         on_coast = np.zeros(len(self._piece), dtype=bool)
         on_coast[planar.sides(self._mesh.cells)[planar.rim(self._mesh.cells)]] = True
@@ -61,14 +57,20 @@ class Shores:
 
     def homes(self, points: Array) -> Indices:
         """For each point, the nearest vertex on its own side of any water."""
-        near = self._overlay.vertices.query(points, k=min(16, len(self._piece)))[1]
-        hats = self._overlay.hats_at(points)
-        homes = np.where(hats.sum(axis=1) > 0, np.ravel(hats.argmax(axis=1)), near[:, 0])
-        for each in np.flatnonzero(np.ptp(self._piece[near], axis=1)):
-            land = self._tree.nearest(shapely.Point(points[each]))
-            is_own = self._owner[self._piece[near[each]]] == land
-            if is_own.any():
-                homes[each] = near[each, is_own.argmax()]
+        homes: Indices = self._overlay.vertices.query(points)[1]
+        coastal = np.flatnonzero(self._on_coast[homes])
+        hats = self._overlay.hats_at(points[coastal]).tocoo()
+        order = np.argsort(hats.data, kind="stable")
+        homes[coastal[hats.row[order]]] = hats.col[order]  # the last, and so the nearest, corner of its cell
+        if len(self._lands) > 1 and len(self._owner) > 1 and len(coastal):
+            shapes, lands = shapely.points(points[coastal]), np.full(len(coastal), -1)
+            land, point = shapely.STRtree(shapes).query(self._lands, "contains")
+            lands[point] = land
+            lands[lands < 0] = shapely.STRtree(self._lands).nearest(shapes[lands < 0])
+            near = self._overlay.vertices.query(points[coastal], k=min(16, len(self._piece)))[1]
+            is_own = self._owner[self._piece[near]] == lands[:, None]
+            astray = is_own.any(axis=1) & (self._owner[self._piece[homes[coastal]]] != lands)
+            homes[coastal[astray]] = near[astray, is_own[astray].argmax(axis=1)]
         return homes
 
     def joined(self, home: int, vertices: Indices) -> Indices:

@@ -50,7 +50,7 @@ class Listing:
         counts = self._sums(located, values[:, None] if columns else None, kind)
         if kind == "people" or len(counts) <= _MOST_SEEDS:
             return located.targets, counts
-        near = grouped(land.overlay.vertices.query(located.targets)[1])
+        near = grouped(land.shores.homes(located.targets))
         sums = sums_by(near, counts)
         return np.column_stack([np.bincount(near, counts * x) / sums for x in located.targets.T]), sums
 

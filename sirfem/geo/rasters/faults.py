@@ -181,7 +181,7 @@ class Coverage:
         west, south, east, north = transform(np.array([covered]), self._land.crs, LONLAT)[0].bounds
         sides = ", ".join(f"{round(side, 4):.10g}" for side in (west, south, east, north))
         return (
-            f", with crop=({sides})"
+            f", with crop=[{sides}]"
             if east - west < 180 and self._sheet.crs.is_geographic
             else ", with crop="
         )
