@@ -4,11 +4,12 @@ import tempfile
 import tracemalloc
 from functools import partial
 from pathlib import Path
+from time import process_time
 
 import numpy as np
 import pandas as pd
 import shapely
-from common import header, row, seconds
+from common import header, row
 
 import sirfem
 
@@ -30,6 +31,12 @@ def with_pandas(path):
     return frame.groupby(["date", "district"]).sum() if "district" in frame else frame.groupby("date").size()
 
 
+def cpu_seconds(work):
+    started = process_time()
+    work()
+    return process_time() - started
+
+
 def main():
     boxes = [
         shapely.box(x / 10, y / 10, (x + 1) / 10, (y + 1) / 10)
@@ -47,7 +54,7 @@ def main():
             for rows in (250_000, 1_000_000):
                 make(districts, rows, np.random.default_rng(0)).to_csv(path, index=False)
                 read = partial(districts.observed, path, **options)
-                ours, theirs = seconds(read, partial(with_pandas, path), repeats=1)
+                ours, theirs = map(cpu_seconds, (read, partial(with_pandas, path)))
                 tracemalloc.start()
                 read()
                 peak = tracemalloc.get_traced_memory()[1]

@@ -44,7 +44,7 @@ def combined(
     over = listed([table.headings[i] for i in [*asked, *telling]]) or "repeated rows"
     table.account.taken.update(telling)
     table.account.facts.append(f"{'averaged' if kind == 'field' else 'added'} over {over}")
-    table.account.dropped["as parts of a total"] += len(np.unique(rows)) - len(np.unique(rows[kept]))
+    table.account.dropped["as parts of a total"] += int(np.count_nonzero(np.bincount(rows, kept) == 0))
     return kept
 
 
