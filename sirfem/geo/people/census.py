@@ -31,12 +31,10 @@ def load_of_raster(land: Land, raster: Raster, is_density: bool, margin: float) 
         extremes, coverage = Extremes(sheet), Coverage(sheet, region, margin)
         for tile in sheet.tiles(margin + 2 * coverage.reach):
             corners = tile.block_corners()
-            areas = tile.per_pixel(signed_areas(corners) / tile.block_sums(np.ones(tile.values.shape)))
+            areas = tile.per_pixel(signed_areas(corners) / tile.block_sizes())
             shares = _pixel_shares(region, tile, corners)
             # What is negative or absurd is named below, once all such values are known.
-            people = np.clip(np.nan_to_num(tile.values), 0, 1e100) * (
-                areas if is_density else _parts(tile, areas)
-            )
+            people = np.fmin(np.fmax(tile.values, 0), 1e100) * (areas if is_density else _parts(tile, areas))
             extremes.add(tile, shares > 0)
             # A density is that of a pixel's land, so the sea in a pixel that the coast cuts is no loss.
             left_out = people * (shares == 0 if is_density else 1 - shares)
@@ -72,8 +70,8 @@ def _parts(tile: Tile, areas: Array) -> Array:
 
 def _pixel_shares(region: Any, tile: Tile, corners: Array) -> Array:
     """The share of each pixel that is in the region. Only the blocks that it cuts are looked into."""
-    occupied = np.nan_to_num(tile.values) != 0
-    wanted = (tile.block_sums(occupied.astype(float)) > 0) & (signed_areas(corners) > 0)
+    occupied = np.abs(tile.values) > 0
+    wanted = (tile.block_sums(occupied) > 0) & (signed_areas(corners) > 0)
     of_blocks = np.zeros(wanted.shape)
     of_blocks[wanted] = _shares_inside(region, corners[wanted])
     shares: Array = tile.per_pixel(of_blocks)

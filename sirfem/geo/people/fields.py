@@ -42,9 +42,9 @@ def means_of_rasters(land: Land, rasters: Sequence[Raster]) -> list[Array]:
 def _mean_of_sheet(land: Land, sheet: Sheet) -> Array:
     sums, extremes = np.zeros((len(land.mass), 2)), Extremes(sheet)
     for tile in sheet.tiles():
-        parts = (np.nan_to_num(tile.values), np.isfinite(tile.values) * 1.0, np.ones(tile.values.shape))
+        valid, pixels = tile.block_sums(np.isfinite(tile.values)), tile.block_sizes()
         with np.errstate(over="ignore"):  # from a mark, which is named below
-            total, valid, pixels = map(tile.block_sums, parts)
+            total = tile.block_sums(np.nan_to_num(tile.values))
         used = valid > 0
         hats = land.overlay.hats_over_quadrilaterals(tile.block_corners()[used])
         sums += hats.T @ np.stack([total / pixels, valid / pixels], axis=-1)[used]

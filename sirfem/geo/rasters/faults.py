@@ -43,6 +43,8 @@ class Extremes:
     def add(self, tile: Tile, used: Any) -> None:
         """Take in those of a tile's pixels that are `used` and have a value."""
         stored = tile.stored[used & np.isfinite(tile.values)]
+        if self._ends is not None and len(self._ends) == 2 * _KEPT:
+            stored = stored[(stored < self._ends[_KEPT - 1]) | (stored > self._ends[_KEPT])]
         seen = np.unique(stored if self._ends is None else np.concatenate([self._ends, stored]))
         self._ends = seen if len(seen) <= 2 * _KEPT else np.concatenate([seen[:_KEPT], seen[-_KEPT:]])
 
@@ -129,13 +131,13 @@ class Coverage:
         distances = np.zeros(inside.shape)
         distances[~inside] = self._coast.query(centres[~inside], distance_upper_bound=2 * self.reach)[0]
         near = np.isfinite(distances)
-        valid, peopled, pixels = (
-            tile.block_sums(each.astype(float))
-            for each in (np.isfinite(tile.values), tile.values > 0, np.ones(tile.values.shape))
-        )
+        peopled, pixels = tile.block_sums(tile.values > 0), tile.block_sizes()
         self._pixels += [[peopled[side].sum(), pixels[side].sum()] for side in (near & ~inside, inside)]
         self._lost += np.histogram(distances[near], 100, (0, 2 * self.reach), weights=left_out[near])[0]
-        self._has_value[self._land.overlay.vertices.query(centres[inside & (valid > 0)])[1]] = True
+        # Only wide gaps matter, so one point will do for all that are near each other.
+        valued = centres[inside & (tile.block_sums(np.isfinite(tile.values)) > 0)]
+        spaced = np.unique(np.round(valued * (100 / self._size)) @ [1, 1e6], return_index=True)[1]
+        self._has_value[self._land.overlay.vertices.query(valued[spaced])[1]] = True
 
     def name_gaps(self) -> None:
         """Warn of land beyond the raster's edge, or else of a wide stretch that has no value."""

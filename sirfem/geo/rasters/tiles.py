@@ -40,10 +40,18 @@ class Tile:
     place: Callable[..., Array]
     """From rows and columns to the mesh's coordinates."""
 
-    def block_sums(self, values: Array) -> Array:
+    def block_sums(self, values: Any) -> Array:
         """The sum over each block of an array shaped like the tile."""
-        rows, columns = (np.arange(0, length, self.step) for length in values.shape)
-        return np.add.reduceat(np.add.reduceat(values, rows, axis=0), columns, axis=1)
+        step, (height, width) = self.step, values.shape
+        if height % step or width % step:
+            values = np.pad(values, ((0, -height % step), (0, -width % step)))
+        strips = values.reshape(-1, step, values.shape[1]).sum(axis=1, dtype=float)
+        return np.asarray(strips.reshape(len(strips), -1, step) @ np.ones(step))
+
+    def block_sizes(self) -> Array:
+        """The pixels in each block."""
+        sides = (np.diff(np.arange(0.0, length, self.step), append=length) for length in self.values.shape)
+        return np.outer(*sides)
 
     def per_pixel(self, values: Any) -> Any:
         """Each block's value at each of its pixels."""
