@@ -11,6 +11,7 @@ TREES = {path: ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.p
 
 LAYERS = [
     {"base"},
+    {"operators"},
     {"geo", "kernels"},
     {"terms"},
     {"models", "system"},

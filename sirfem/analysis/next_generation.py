@@ -11,7 +11,7 @@ from sirfem.analysis.perron import Perron
 from sirfem.analysis.pointwise import Pointwise
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.system.diffusion import Diffusion
+from sirfem.operators.diffusion import Diffusion
 from sirfem.system.jacobian import Jacobian
 from sirfem.system.sparse import Block, Factors
 from sirfem.terms.kinds import Flow, Term

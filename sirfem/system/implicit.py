@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.system.diffusion import Diffusion
+from sirfem.operators.diffusion import Diffusion
 from sirfem.system.elimination import Elimination
 from sirfem.system.ingredients import Move
 from sirfem.system.sparse import Block, Factors

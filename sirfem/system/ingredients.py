@@ -13,10 +13,10 @@ from ufl.domain import extract_domains
 from sirfem.base.errors import InputError
 from sirfem.base.native import pointers
 from sirfem.base.space import Array, Expression, Watch
-from sirfem.system.diffusion import Diffusion
+from sirfem.operators.diffusion import Diffusion
+from sirfem.operators.transport import Transport
 from sirfem.system.layout import Layout
 from sirfem.system.migration import Migration
-from sirfem.system.transport import Transport
 from sirfem.terms import Model, time
 from sirfem.terms.algebra import Algebra, Formula
 from sirfem.terms.kinds import Boundary, Flow, Laplacian, Movement

@@ -4,7 +4,7 @@ import numpy as np
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.system.diffusion import Diffusion
+from sirfem.operators.diffusion import Diffusion
 from sirfem.system.loops import Formulas
 from sirfem.system.sparse import Block
 from sirfem.system.system import System

@@ -7,7 +7,7 @@ import numpy as np
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array, Expression, VertexSpace
 from sirfem.kernels import KernelOperator
-from sirfem.system.transport import Transport
+from sirfem.operators.transport import Transport
 
 
 class Migration(Transport):

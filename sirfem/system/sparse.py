@@ -8,8 +8,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sirfem.base.space import Array, VertexSpace
-from sirfem.system.diffusion import Diffusion
-from sirfem.system.halo import Halo
+from sirfem.operators.diffusion import Diffusion
+from sirfem.operators.halo import Halo
 
 
 class Block(NamedTuple):

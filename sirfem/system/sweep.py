@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from importlib.resources import files
 
-from sirfem.system.diffusion import Diffusion
+from sirfem.operators.diffusion import Diffusion
+from sirfem.operators.stencil import HEADER, MOST_VECTORS
 from sirfem.system.ingredients import Ingredients, Move
 from sirfem.system.layout import Layout
 from sirfem.system.loops import Loop, Writer
-from sirfem.system.stencil import HEADER, MOST_VECTORS
 from sirfem.terms.kinds import Flow
 
 UNDERFLOW = 1e-280

@@ -10,8 +10,8 @@ import sympy
 from mpi4py import MPI
 
 from sirfem.analysis.steps.ranges import ANYTHING, ONE, ZERO, Range, apply, over, times
+from sirfem.operators.transport import Transport
 from sirfem.system.ingredients import Ingredients, Product
-from sirfem.system.transport import Transport
 from sirfem.terms import time
 from sirfem.terms.algebra import Formula
 

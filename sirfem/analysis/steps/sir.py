@@ -11,10 +11,10 @@ from sirfem.analysis.steps.intervals import Intervals, damped_steps
 from sirfem.analysis.steps.limits import MARGIN, Limits, NoGuarantee
 from sirfem.analysis.steps.ranges import Range
 from sirfem.analysis.steps.region import Region
+from sirfem.operators.diffusion import Diffusion
 from sirfem.schemes import RungeKutta, Splitting
 from sirfem.schemes.exact import Exact
 from sirfem.schemes.splitting import share_out
-from sirfem.system.diffusion import Diffusion
 from sirfem.system.system import System
 from sirfem.terms.algebra import Formula
 from sirfem.terms.kinds import Flow, Movement, Term

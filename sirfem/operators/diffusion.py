@@ -10,9 +10,9 @@ from ufl import grad, inner
 
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array
-from sirfem.system.halo import Halo
-from sirfem.system.stencil import Stencil
-from sirfem.system.transport import Transport
+from sirfem.operators.halo import Halo
+from sirfem.operators.stencil import Stencil
+from sirfem.operators.transport import Transport
 
 _ROUNDING = 1e-11  # an entry this small beside its diagonals is the noise of a right angle
 

@@ -1,7 +1,6 @@
 """A distributed matrix with a few entries a row, laid out for stencil.h."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +8,7 @@ from scipy.sparse import csr_array
 from sirfem.base.lanes import aligned_zeros, lanes
 from sirfem.base.native import Library, c_source, pointers
 from sirfem.base.space import Array
-from sirfem.system.halo import Halo
+from sirfem.operators.halo import Halo
 
 HEADER = c_source(__file__, "../base/lanes.h", "stencil.h")
 MOST_VECTORS = 4  # as in the header
@@ -21,7 +20,7 @@ class Stencil:
     def __init__(self, matrix: csr_array, halo: Halo) -> None:
         size = halo.space.size
         self._halo = halo
-        source = HEADER + files("sirfem.system").joinpath("stencil.c").read_text(encoding="utf-8")
+        source = HEADER + c_source(__file__, "stencil.c")
         self._library = Library(source, halo.space.comm)
         outer = matrix[:, size:]
         border = np.flatnonzero(np.diff(outer.indptr))

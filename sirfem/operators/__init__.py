@@ -1,0 +1,1 @@
+"""Non-negative linear maps on the values at the vertices."""
