@@ -42,13 +42,13 @@ def checks():
                 run.advance()
 
         def unchecked(run=run, steps=steps, dt=dt):
-            stage = run.system.stage
-            run.system.stage = lambda *arguments, before=None, **options: stage(*arguments, **options)
+            stage = run.equations.stage
+            run.equations.stage = lambda *arguments, before=None, **options: stage(*arguments, **options)
             for _ in range(steps):
-                run.stepper.step(run.t, dt, run.u, run._trial)
-                run.u, run._trial = run._trial, run.u
-            del run.system.stage
-            run.system.measure(run.u, run.u)
+                run.stepper.step(run.t, dt, run.u, run.trial)
+                run.u, run.trial = run.trial, run.u
+            del run.equations.stage
+            run.equations.measure(run.u, run.u)
 
         whole, bare = 1e3 * seconds(checked, unchecked, repeats=101) / steps
         row(f"{title}, `{scheme}`", f"{whole:.3g}", f"{bare:.3g}", f"{1 - bare / whole:.0%}")
@@ -59,7 +59,7 @@ def bandwidth():
     space, state = hungary()
     header("Product", "MB", "GB/s", "Plain reading, GB/s", "Share")
     for width in (3, 10):
-        product = nonlocal_model(space, width * RESOLUTION, "corrected")[0]._product
+        product = nonlocal_model(space, width * RESOLUTION, "corrected")[0]
         size, target = product.local_counts()["bytes"] + 2 * state[1].nbytes, np.empty(space.size)
         plain = np.ones(size // 8)
         times = seconds(

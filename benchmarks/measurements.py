@@ -87,7 +87,7 @@ def memory_of_a_run():
         before = _forget_peak()
         contact, model = nonlocal_model(space, 3 * resolution)
         stepper(model, state, "ssprk104", 1.0)(10)
-    counts = contact._product.local_counts()
+    counts = contact.local_counts()
     aij = 12 * counts["entries"] + 4 * counts["rows"]
     return {"peak": _memory("VmHWM") - before, "aij": aij, "stored": counts["bytes"]}
 
@@ -108,7 +108,7 @@ def phases(resolution):
 
 def largest_share():
     space, _ = hungary()
-    counts = [nonlocal_model(space, width * RESOLUTION)[0]._product.local_counts() for width in (3, 30)]
+    counts = [nonlocal_model(space, width * RESOLUTION)[0].local_counts() for width in (3, 30)]
     return [{name: space.comm.allreduce(n, op=MPI.MAX) for name, n in each.items()} for each in counts]
 
 

@@ -1,5 +1,6 @@
 """Sphinx's settings. `make docs` builds the site, with no need of a network."""
 
+import sys
 from importlib import metadata
 
 project = "sirfem"
@@ -21,12 +22,22 @@ html_title = f"sirfem {release}"
 
 # Users get these from functions, so their constructors are no part of the interface.
 RETURNED = {"Result", "Step", "Report", "Violation", "Geography", "Districts"}
-RETURNED |= {"Bifurcation", "BifurcationDiagram", "Equilibrium", "SafeSteps"}
+RETURNED |= {"Bifurcation", "BifurcationDiagram", "Equilibrium", "SafeSteps", "System", "Equations", "Trial"}
 
 
 def hide_constructor(app, kind, name, value, options, signature, returns):
     return ("", None) if name.rpartition(".")[2] in RETURNED else None
 
 
+# What a class lists as __internal__ is for sirfem's other packages, and is no part of the interface.
+def hide_internal(app, kind, name, value, skip, options):
+    owner = getattr(
+        sys.modules[app.env.temp_data["autodoc:module"]], app.env.temp_data["autodoc:class"] or "", None
+    )
+    bases = getattr(owner, "__mro__", ())
+    return skip or any(name in vars(base).get("__internal__", ()) for base in bases)
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", hide_internal)
     app.connect("autodoc-process-signature", hide_constructor)

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 from sirfem.base.errors import InputError, PropertyViolation, SirfemWarning
 
 if TYPE_CHECKING:
-    from sirfem import analysis, geo, kernels, models, schemes
+    from sirfem import analysis, geo, kernels, models, operators, schemes, terms
     from sirfem.kernels import KernelOperator
     from sirfem.result import Result
     from sirfem.run.monitors import Step
     from sirfem.simulation import solve
-    from sirfem.terms import Model, quotient, switch, time
+    from sirfem.system.system import System, discretise
+    from sirfem.terms.model import Model
+    from sirfem.terms.rates import quotient, switch, time
 
 __all__ = [
     "InputError",
@@ -22,27 +24,33 @@ __all__ = [
     "Result",
     "SirfemWarning",
     "Step",
+    "System",
     "analysis",
+    "discretise",
     "geo",
     "kernels",
     "models",
+    "operators",
     "quotient",
     "schemes",
     "solve",
     "switch",
+    "terms",
     "time",
 ]
 
 # Firedrake takes a second to import and starts MPI, which `sirfem --help` should not wait for.
 _HOMES = {
     "KernelOperator": "kernels",
-    "Model": "terms",
+    "Model": "terms.model",
     "Result": "result",
     "Step": "run.monitors",
-    "quotient": "terms",
+    "System": "system.system",
+    "discretise": "system.system",
+    "quotient": "terms.rates",
     "solve": "simulation",
-    "switch": "terms",
-    "time": "terms",
+    "switch": "terms.rates",
+    "time": "terms.rates",
 }
 
 

@@ -4,6 +4,9 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
 
 from sirfem.base.errors import InputError, PropertyViolation, finite_number
 from sirfem.base.parallel import from_root, warn
@@ -14,10 +17,11 @@ from sirfem.run.checkpoint import checkpointing
 from sirfem.run.checkpoint_files import CheckpointFiles
 from sirfem.run.driver import drive
 from sirfem.run.monitors import Step, calling_back, showing_progress
+from sirfem.run.options import flattened, own_prefix
 from sirfem.run.run import Run
 from sirfem.run.settings import Settings
-from sirfem.schemes import Scheme
-from sirfem.terms import Model
+from sirfem.schemes import Controller, Scheme
+from sirfem.terms.model import Model
 
 _DENSEST = 100_000  # people per km², which no city reaches
 
@@ -26,7 +30,7 @@ def solve(
     model: Model,
     initial: Mapping[str, Expression],
     end: float,
-    scheme: str | Scheme = "ssprk104",
+    scheme: str | Scheme = "auto",
     dt: float | None = None,
     on_violation: str = "raise",
     *,
@@ -41,17 +45,23 @@ def solve(
     checkpoint_every: float = 300.0,
     resume: bool = False,
     overwrite: bool = False,
+    max_dt: float | None = None,
+    stops: Iterable[float] | None = None,
+    controller: Controller | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
 ) -> Result:
     """Run a model from `start` to `end`, checking positivity, conservation and monotonicity at every step.
 
     :param initial: a number, UFL or Function for each compartment by name; the rest start at 0.
-    :param scheme: a name, or a `schemes.Scheme`.
+    :param scheme: a name, or a `schemes.Scheme`. The default takes for each step the cheapest scheme that
+        passes the checks, and with `dt` it is ``ssprk104``.
     :param dt: the step, which is cut short only at the end and at a switch. If None, steps are chosen
         for accuracy and positivity, and one that fails a check is tried again shorter.
     :param on_violation: ``"raise"`` a `PropertyViolation`, or ``"record"`` it in the report and go on.
-    :param times: when to keep the totals, besides the start and the end; by default at every step.
+    :param times: when to keep the totals, besides the start and the end; by default at every step, and
+        within long steps often enough to draw the curves by.
     :param snapshots: when to keep the fields; by default at `times`, or else at 21 even times.
-    :param tolerance: without `dt`, the error to aim below, relative to each curve's peak.
+    :param tolerance: without `dt`, the error that a curve may have, relative to its peak.
     :param linear_solver: for implicit diffusion, ``"direct"``, ``"iterative"`` or ``"auto"``.
     :param callback: called with a `Step` after each step.
     :param progress: whether to show a progress bar; by default on a terminal.
@@ -61,29 +71,41 @@ def solve(
     :param resume: go on from the checkpoint, or from the start if there is none. The call must be the one
         that wrote it, but `end` and the number of ranks may differ.
     :param overwrite: start afresh although the folder holds a checkpoint.
+    :param max_dt: without `dt`, the longest step, as for a callback that must look often.
+    :param stops: times to land on, besides those that the rates' formulas show. A rate may jump there.
+    :param controller: without `dt`, a `schemes.Controller` of your own to choose the steps.
+    :param solver_parameters: PETSc's options for this call alone, such as ``{"ts_type": "bdf"}``.
     """
-    settings = Settings.checked(
-        end,
-        scheme,
-        dt,
-        on_violation,
-        start=start,
-        times=times,
-        snapshots=snapshots,
-        tolerance=tolerance,
-        linear_solver=linear_solver,
-    )
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the folder to go on from.")
     if finite_number("checkpoint_every", checkpoint_every) < 0:
         raise InputError(f"checkpoint_every is in seconds, and must be at least 0, not {checkpoint_every:g}.")
-    run = Run(model, initial, settings)
-    _warn_of_head_counts(model, initial)
+    parameters = flattened(solver_parameters)
     try:
         with ExitStack() as stack:
+            settings = Settings.checked(
+                end,
+                scheme,
+                dt,
+                on_violation,
+                start=start,
+                times=times,
+                snapshots=snapshots,
+                tolerance=tolerance,
+                linear_solver=linear_solver,
+                max_dt=max_dt,
+                stops=stops,
+                controller=controller,
+                solver_parameters=parameters,
+                prefix=stack.enter_context(own_prefix(parameters)),
+            )
+            run = Run(model, initial, settings)
+            _warn_of_head_counts(model, initial)
             monitors = [] if callback is None else [stack.enter_context(calling_back(run, callback))]
             if checkpoint is not None:
                 files = CheckpointFiles(checkpoint)
+                if model.declared.well_mixed:
+                    files = files.for_copy(MPI.COMM_WORLD.rank, resume=resume)
                 stack.enter_context(claim(files.folder, model.mesh.comm, overwrite=True))
                 if not (resume or overwrite) and from_root(model.mesh.comm, files.exist):
                     raise InputError(
@@ -103,10 +125,10 @@ def solve(
 
 
 def _warn_of_head_counts(model: Model, initial: Mapping[str, Expression]) -> None:
-    if model._space.crs is None:
+    if model.declared.space.crs is None:
         return
     for key, value in initial.items():
-        name = model._name(key)
+        name = model.declared.name(key)
         if name in model.people and isinstance(value, Real) and float(value) > _DENSEST:
             warn(
                 model.mesh.comm,

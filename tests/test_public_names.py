@@ -14,7 +14,15 @@ from sirfem.schemes.catalogue import CATALOGUE
 
 LIST = Path(__file__).with_name("public_names.txt")
 MADE_FOR_THE_USER = {"Result", "Step", "Report", "Violation", "Geography", "Districts", "PropertyViolation"}
-MADE_FOR_THE_USER |= {"Bifurcation", "BifurcationDiagram", "Equilibrium", "SafeSteps"}
+MADE_FOR_THE_USER |= {
+    "Bifurcation",
+    "BifurcationDiagram",
+    "Equilibrium",
+    "SafeSteps",
+    "System",
+    "Equations",
+    "Trial",
+}
 OPERATORS = {"__call__", "__contains__", "__bool__"}
 
 
@@ -30,14 +38,18 @@ def signature(function):
 
 
 def members(cls):
-    """The names of methods, properties and attributes, with those that a method assigns to `self`."""
-    names = set()
+    """The names of methods, properties and attributes, with those that a method assigns to `self`.
+
+    Those that a class lists as `__internal__` are for sirfem's other packages, and are not in the manual.
+    """
+    names, internal = set(), set()
     for base in (each for each in cls.__mro__ if each.__module__.startswith("sirfem")):
+        internal.update(vars(base).get("__internal__", ()))
         names |= {*vars(base), *inspect.get_annotations(base)}
         for node in ast.walk(ast.parse(textwrap.dedent(inspect.getsource(base)))):
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self":
                 names.add(node.attr)
-    return sorted(name for name in names if not name.startswith("_") or name in OPERATORS)
+    return sorted(name for name in names - internal if not name.startswith("_") or name in OPERATORS)
 
 
 def walk(name, value):
@@ -83,7 +95,7 @@ def test_every_function_and_class_has_a_docstring():
         for name, each in python_names().items()
         if inspect.isroutine(each) or inspect.isclass(each)
     }
-    assert [name for name, each in described.items() if not each.__doc__ and "__" not in name] == []
+    assert [name for name, each in described.items() if not inspect.getdoc(each) and "__" not in name] == []
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from sirfem.base.figures import ALERT, save_figure
 from sirfem.base.limits import MOST_RUNS, limited
 from sirfem.base.parallel import on_root
 from sirfem.output import style
-from sirfem.terms import Model
+from sirfem.terms.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

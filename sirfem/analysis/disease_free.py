@@ -9,7 +9,7 @@ from sirfem.analysis.relaxation import come_to_rest
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.system.validation import initial_state, require_valid_rates
-from sirfem.terms import Model
+from sirfem.terms.model import Model
 
 
 def infected_compartments(model: Model, *, time: float = 0.0) -> tuple[str, ...]:
@@ -62,7 +62,7 @@ def _derived(moment: Moment) -> Array:
         ends = []
         for level in (1.0, 3.0):
             start = system.new_state()
-            start[rows] = level * system.ingredients.free
+            start[rows] = level * system.form.free
             ends.append(come_to_rest(moment, start))
         if moment.largest(ends[0] - ends[1]) < 1e-6 * moment.largest(ends[0]):
             return np.array(ends[0])

@@ -6,7 +6,7 @@ from scipy.linalg import qr
 from sirfem.analysis.moment import Densities, Moment, frozen
 from sirfem.analysis.steady import Equilibrium, StateSpace, equilibrium
 from sirfem.base.space import Array
-from sirfem.terms import Model
+from sirfem.terms.model import Model
 
 _STARTS, _ITERATIONS = 160, 40
 _FEWEST_INFECTED = 1e-10  # of the population

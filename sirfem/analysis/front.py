@@ -1,7 +1,6 @@
 """The speed at which an outbreak spreads into uniform country."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 import sympy
@@ -11,10 +10,10 @@ from sirfem.analysis.disease_free import given_or_derived
 from sirfem.analysis.moment import Densities, Moment, frozen
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.kernels import KernelOperator
-from sirfem.terms import Model
+from sirfem.operators import Operator
 from sirfem.terms.algebra import Algebra, Formula
-from sirfem.terms.kinds import Flow, Laplacian, Movement
+from sirfem.terms.model import Model
+from sirfem.terms.symbols import Laplacian
 
 
 def front_speed(
@@ -34,7 +33,7 @@ def front_speed(
     :param direction: a vector along which the front moves; by default the x axis.
     """
     with frozen(model, time) as moment:
-        if model._well_mixed:
+        if model.declared.well_mixed:
             raise InputError("A well-mixed model has no front. Give the model a mesh.")
         unit = _unit(direction, moment.system.space.dimension)
         waves = _Waves(moment, given_or_derived(moment, disease_free))
@@ -61,18 +60,15 @@ class _Waves:
         names, densities = moment.model.names, self._algebra.densities
         density = dict(zip(names, densities, strict=True))
         slopes = dict.fromkeys([*names, None], sympy.Integer(0))
-        for term in moment.system.terms:
-            if isinstance(term, Movement) and term.compartment in moment.infection.names:
-                moved = self._factor(partial(_movement, term)) * density[term.compartment]
-                slopes[term.compartment] += self._algebra.formula(term.rate) * moved
-                if term.census is not None:
-                    self._uniform(
-                        moment.system.space.sample(term.census, "A census"), f"The census of {term}"
-                    )
-            elif isinstance(term, Flow) and term.boundary is None:
-                amount = self._algebra.formula(term.rate) * density.get(term.source or "", 1)
-                slopes[term.source] -= amount
-                slopes[term.target] += amount
+        for term in moment.model.declared.movements:
+            if term.compartment in moment.infection.names:
+                rate = self._algebra.formula(term.rate) * self._algebra.formula(term.pull)
+                slopes[term.compartment] += rate * self._net(term.operator) * density[term.compartment]
+        for flow in moment.system.flows:
+            if flow.boundary is None:
+                amount = self._algebra.formula(flow.rate) * density.get(flow.source or "", 1)
+                slopes[flow.source] -= amount
+                slopes[flow.target] += amount
 
         rest = {
             density[name]: self._uniform(row, f"The disease-free {name}")
@@ -96,12 +92,8 @@ class _Waves:
         for symbol, (meaning, formula) in self._algebra.nonlocals.items():
             argument = formula.xreplace(replaced)
             level = argument.xreplace(rest)
-            if isinstance(meaning, Laplacian):
-                replaced[symbol] = self._factor(lambda vector: float(vector @ vector)) * (argument - level)
-            else:
-                replaced[symbol] = level + self._factor(partial(_transform, meaning.operator)) * (
-                    argument - level
-                )
+            net = self._net(meaning.operator) * (argument - level)
+            replaced[symbol] = net if isinstance(meaning, Laplacian) else argument + net
         return replaced
 
     def _numbers(self, matrix: Formula) -> dict[Formula, Formula]:
@@ -112,41 +104,17 @@ class _Waves:
                 numbers[symbol] = self._uniform(space.sample(field, "A field in a rate"), "A rate")
         return numbers | {algebra.time: sympy.Float(self._moment.t)}
 
-    def _factor(self, function: Callable[[Array], float]) -> Formula:
+    def _net(self, operator: Operator) -> Formula:
+        """A symbol for what the operator makes of the wave, less what it makes of a constant."""
         symbol = sympy.Symbol(f"m{len(self._factors)}", real=True)
-        self._factors[symbol] = function
+        still = operator.transform(np.zeros(operator.space.dimension))
+        self._factors[symbol] = lambda vector: operator.transform(vector) - still
         return symbol
 
     def _uniform(self, values: Array, title: str) -> Formula:
         system = self._moment.system
-        inside = values[system.ingredients.free > 0]
-        ends = np.array(
-            system.space.comm.allgather((inside.min(initial=np.inf), inside.max(initial=-np.inf)))
-        )
-        low, high = ends[:, 0].min(), ends[:, 1].max()
-        if not high - low <= 1e-9 * abs(high):
-            raise InputError(
-                f"{title} varies in space, from {low:.4g} to {high:.4g}, but a front has one speed only in "
-                "uniform country. Put a typical number in its place."
-            )
+        high = system.space.uniform(values[system.form.free > 0], title)
         return sympy.Float(high) if high else sympy.Integer(0)
-
-
-def _transform(operator: KernelOperator, vector: Array) -> float:
-    transform = getattr(operator.kernel, "laplace_transform", None)
-    if transform is None:
-        raise InputError(
-            "The front speed needs built-in kernels, which are the same everywhere, not Custom ones."
-        )
-    return float(transform(vector))
-
-
-def _movement(term: Movement, vector: Array) -> float:
-    if term.operator is None:
-        return float(vector @ vector)
-    if term.census is None:
-        return _transform(term.operator, vector) - 1
-    return (_transform(term.operator, vector) + _transform(term.operator, -vector)) / 2 - 1
 
 
 def _unit(direction: Sequence[float] | float | None, dimension: int) -> Array:

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import sympy
 
 from sirfem.base.errors import InputError
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 from sirfem.terms.algebra import Formula
-from sirfem.terms.kinds import Flow
+from sirfem.terms.term import Flow
 
 INFECTION = "infection"
 
@@ -19,9 +19,9 @@ class Infection:
     Rates count as they are at the given time, so a flow whose rate is 0 connects nothing.
     """
 
-    def __init__(self, system: System, t: float) -> None:
+    def __init__(self, system: Equations, t: float) -> None:
         self._names = system.layout.names
-        self._density = dict(zip(self._names, system.ingredients.algebra.densities, strict=True))
+        self._density = dict(zip(self._names, system.form.algebra.densities, strict=True))
         self._rates = _local_rates(system, t)
         self.flows = [flow for flow in system.flows if flow.label == INFECTION]
         """The new infections."""
@@ -97,18 +97,18 @@ class Infection:
         return distances
 
 
-def _local_rates(system: System, t: float) -> dict[Flow, Formula]:
+def _local_rates(system: Equations, t: float) -> dict[Flow, Formula]:
     """The rates that are not 0, with each operator as a factor of its argument."""
-    ingredients = system.ingredients
-    algebra = ingredients.algebra
+    form, ingredients = system.form, system.ingredients
+    algebra = form.algebra
     values = dict(zip(algebra.constants, map(sympy.Float, ingredients.constants), strict=True))
     values[algebra.time] = sympy.Float(t)
     for symbol in algebra.fields:
         if not system.space.comm.allreduce(bool(ingredients.arrays[symbol].any())):
             values[symbol] = sympy.Integer(0)
-    for symbol, product in ingredients.products.items():
+    for symbol, product in form.products.items():
         values[symbol] = symbol * product.argument.xreplace(values)
-    rates = {flow: sympy.sympify(ingredients.rates[flow].xreplace(values)) for flow in system.flows}
+    rates = {flow: sympy.sympify(form.rates[flow].xreplace(values)) for flow in system.flows}
     return {flow: rate for flow, rate in rates.items() if not rate.is_zero}
 
 

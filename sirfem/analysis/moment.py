@@ -13,8 +13,9 @@ from sirfem.analysis.infected import Infection
 from sirfem.analysis.pointwise import Pointwise
 from sirfem.base.errors import InputError, finite_number
 from sirfem.base.space import Array, Expression
-from sirfem.system.system import System
-from sirfem.terms import Model
+from sirfem.system.equations import Equations
+from sirfem.system.system import discretise, keeping_the_time
+from sirfem.terms.model import Model
 
 Densities: TypeAlias = Mapping[str, Expression]
 
@@ -24,7 +25,7 @@ class Moment:
     """The system with its Constants, Functions and operators read at the time t."""
 
     model: Model
-    system: System
+    system: Equations
     t: float
 
     @cached_property
@@ -34,10 +35,10 @@ class Moment:
     @cached_property
     def counters(self) -> list[int]:
         """The rows that act on nothing, such as a count of the dead. They may grow while all else is at rest."""
-        densities = self.system.ingredients.algebra.densities
+        densities = self.system.form.algebra.densities
         formulas = [
-            *self.system.formulas,
-            *(each.argument for each in self.system.ingredients.products.values()),
+            *self.system.subset.formulas,
+            *(each.argument for each in self.system.form.products.values()),
         ]
         read = set().union(*(formula.free_symbols for formula in formulas))
         return [row for row, density in enumerate(densities) if density not in read]
@@ -48,7 +49,7 @@ class Moment:
         return Pointwise(self.system, self.t, self.counters)
 
     def require_well_mixed(self, what: str) -> None:
-        if not self.model._well_mixed:
+        if not self.model.declared.well_mixed:
             raise InputError(f"{what} is for a well-mixed model. Declare the model with mesh=None.")
 
     def largest(self, values: Array) -> float:
@@ -59,7 +60,7 @@ class Moment:
     def by_name(self, state: Array) -> dict[str, Any]:
         """A state as users get it: numbers for a well-mixed model, and else Functions."""
         rows = zip(self.model.names, state, strict=False)
-        if self.model._well_mixed:
+        if self.model.declared.well_mixed:
             return {name: float(np.ravel(row)[0]) for name, row in rows}
         return {name: self.system.space.function(row, name) for name, row in rows}
 
@@ -67,17 +68,6 @@ class Moment:
 @contextmanager
 def frozen(model: Model, time: float) -> Iterator[Moment]:
     """Hold the model at a time. A run that is under way, as in a callback, is left as it was."""
-    if not isinstance(model, Model):
-        raise InputError(f"Expected a sirfem.Model, not a {type(model).__name__}.")
-    t, system = finite_number("The time", time), System.of(model)
-    ingredients = system.ingredients
-    clock, window, least_rate = float(model.time), ingredients.window, ingredients.least_rate[0]
-    try:
-        ingredients.begin(t)
-        yield Moment(model, system, t)
-    finally:
-        # The clock may be another model's, at which these operators need not be valid. A run refreshes them.
-        model.time.assign(clock)
-        ingredients.settled.clear()
-        ingredients.prepared = None
-        ingredients.window, ingredients.least_rate[0] = window, least_rate
+    t, system = finite_number("The time", time), discretise(model)
+    with keeping_the_time():
+        yield Moment(model, system.equations(t), t)

@@ -11,10 +11,10 @@ from sirfem.analysis.perron import Perron
 from sirfem.analysis.pointwise import Pointwise
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.operators.diffusion import Diffusion
+from sirfem.operators.edges import Edges
 from sirfem.system.jacobian import Jacobian
 from sirfem.system.sparse import Block, Factors
-from sirfem.terms.kinds import Flow, Term
+from sirfem.terms.term import Element
 
 _ENDLESS = 1e12  # a stay this many times the shortest is a singular V
 
@@ -32,7 +32,7 @@ class AtPoint:
         self.stays = np.linalg.inv(self.transitions)
         self.r0, self.left, self.right = leading(self.infections @ self.stays)
 
-    def jacobian(self, terms: Iterable[Term]) -> Array:
+    def jacobian(self, terms: Iterable[Element]) -> Array:
         """Of some terms, among the infected."""
         moment, rows = self._moment, self._moment.infection.rows
         block = Pointwise(moment.system.part(terms), moment.t).jacobian(self._state)[np.ix_(rows, rows)]
@@ -105,7 +105,7 @@ class OnMesh:
         following = share * self._infections.times(present)
         if self._transitions.targets():
             following += self._transitions.times(present)
-        return following[self._arrivals] * self._moment.system.ingredients.free
+        return following[self._arrivals] * self._moment.system.form.free
 
     def _stay(self, arrivals: Array) -> Array:
         known, present = np.zeros((2, len(self._moment.infection.rows), self._space.size))
@@ -117,7 +117,7 @@ class OnMesh:
         """The factors of L."""
         exits = np.zeros((len(self._moment.infection.rows), self._space.size))
         for block in blocks:
-            if block.row == block.column and block.diffusion is None:
+            if block.row == block.column and block.edges is None:
                 exits[block.row] -= block.left
         # Empty land and a boundary held at zero need no way out, as nobody gets there.
         idle = 1.0 * ((exits == 0) & ~state.any(axis=0))
@@ -136,25 +136,25 @@ class OnMesh:
 class _AmongInfected(Jacobian):
     """The Jacobian of some terms, with the infected compartments alone as its rows and columns."""
 
-    def __init__(self, moment: Moment, terms: Iterable[Term], state: Array) -> None:
+    def __init__(self, moment: Moment, terms: Iterable[Element], state: Array) -> None:
         super().__init__(moment.system.part(terms))
         self.update(moment.t, state)
-        self._rows, self._shape = moment.infection.rows, (len(self._densities), state.shape[1])
-        others = {self._densities[row] for row in moment.infection.other_rows}
+        self._rows, self._shape = moment.infection.rows, (len(self.densities), state.shape[1])
+        others = {self.densities[row] for row in moment.infection.other_rows}
         kept = {}
-        for name, partials in self._partials.items():
-            if name in self._rows or name in self._products:
+        for name, partials in self.partials.items():
+            if name in self._rows or name in self.products:
                 kept[name] = {
                     x: each for x, each in partials.items() if x not in others and moment.largest(each)
                 }
                 _require_finite(moment, np.array(list(kept[name].values())))
-        self._partials = kept
-        self.couples = any(x in self._products for row in self.targets() for x in kept[self._rows[row]])
+        self.partials = kept
+        self.couples = any(x in self.products for row in self.targets() for x in kept[self._rows[row]])
         """Whether a vertex acts on any other."""
 
     def targets(self) -> list[int]:
         """The rows that are not zero."""
-        return [k for k, row in enumerate(self._rows) if self._partials.get(row)]
+        return [k for k, row in enumerate(self._rows) if self.partials.get(row)]
 
     def times(self, infected: Array) -> Array:
         direction, product = np.zeros((2, *self._shape))
@@ -170,23 +170,19 @@ class _AmongInfected(Jacobian):
             for block in self.blocks()
             if block.column in place
         ]
-        kernels = {x for x, product in self._products.items() if not isinstance(product.operator, Diffusion)}
+        kernels = {x for x, product in self.products.items() if not isinstance(product.operator, Edges)}
         for row in self._rows:
-            self._partials[row] = {x: each for x, each in self._partials.get(row, {}).items() if x in kernels}
+            self.partials[row] = {x: each for x, each in self.partials.get(row, {}).items() if x in kernels}
         return blocks
 
 
-def _transitions(moment: Moment) -> list[Term]:
+def _transitions(moment: Moment) -> list[Element]:
     """All that changes the infected, but for new infections."""
     infected = set(moment.infection.names)
     return [
         term
         for term in moment.system.terms
-        if (
-            term.label != INFECTION and infected & {term.source, term.target}
-            if isinstance(term, Flow)
-            else term.compartment in infected
-        )
+        if term not in moment.infection.flows and infected & {term.source, term.target}
     ]
 
 

@@ -9,25 +9,25 @@ import sympy
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 from sirfem.terms.algebra import Formula
 
 
 class Pointwise:
     """F and its derivatives. A state has the compartments along its last axis; the rows `held` stay still."""
 
-    def __init__(self, system: System, t: float, held: Collection[int] = ()) -> None:
-        ingredients, self.size = system.ingredients, len(system.layout.names)
-        if ingredients.algebra.fields:
+    def __init__(self, system: Equations, t: float, held: Collection[int] = ()) -> None:
+        form, self.size = system.form, len(system.layout.names)
+        if form.algebra.fields:
             raise InputError("A well-mixed model's rates cannot vary in space. Use numbers or Constants.")
         self._formulas = tuple(
-            sympy.Integer(0) if row in held else system.formulas[row] for row in range(self.size)
+            sympy.Integer(0) if row in held else system.subset.formulas[row] for row in range(self.size)
         )
         self._symbols = (
-            ingredients.algebra.densities,
-            (ingredients.algebra.time, *ingredients.algebra.constants),
+            form.algebra.densities,
+            (form.algebra.time, *form.algebra.constants),
         )
-        self._parameters = np.array([t, *ingredients.constants])
+        self._parameters = np.array([t, *system.ingredients.constants])
 
     def slope(self, u: Array) -> Array:
         return self._derivative(0, u)

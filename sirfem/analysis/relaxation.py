@@ -9,10 +9,9 @@ from sirfem.analysis.moment import Moment
 from sirfem.analysis.pointwise import Pointwise
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
+from sirfem.system.equations import Equations
 from sirfem.system.jacobian import Jacobian
 from sirfem.system.sparse import Block, Factors
-from sirfem.system.system import System
-from sirfem.terms.kinds import Flow
 
 _AT_REST = 1e-14  # the slope, over the fastest rate times the largest density
 _ZERO = 1e-10  # a density this small beside the largest is the solver's error
@@ -24,13 +23,11 @@ def come_to_rest(moment: Moment, state: Array) -> Array:
     """The steady state that this one, in which nobody is infected, tends to. Conserved totals are kept."""
     infected = set(moment.infection.names)
     system = moment.system.part(
-        term
-        for term in moment.system.terms
-        if not infected & ({term.source, term.target} if isinstance(term, Flow) else {term.compartment})
+        term for term in moment.system.terms if not infected & {term.source, term.target}
     )
     if not system.terms:
         return state
-    stepper = (_AtPoint if moment.model._well_mixed else _OnMesh)(system, moment.t)
+    stepper = (_AtPoint if moment.model.declared.well_mixed else _OnMesh)(system, moment.t)
     count, u, length = len(system.layout.names), state.copy(), 1.0
     for _ in range(_STEPS):
         slope, rates = stepper.linearise(u)
@@ -56,7 +53,7 @@ def come_to_rest(moment: Moment, state: Array) -> Array:
 
 
 class _AtPoint:
-    def __init__(self, system: System, t: float) -> None:
+    def __init__(self, system: Equations, t: float) -> None:
         self._point = Pointwise(system, t)
 
     def linearise(self, u: Array) -> tuple[Array, Array]:
@@ -76,21 +73,18 @@ class _AtPoint:
 class _OnMesh:
     """GMRES for the kernels, with the factors of all else as its preconditioner."""
 
-    def __init__(self, system: System, t: float) -> None:
+    def __init__(self, system: Equations, t: float) -> None:
         self._system, self._t = system, t
         self._shape = (len(system.layout.names), system.space.size)
         self._jacobian, self._factors = Jacobian(system), Factors(system.space, self._shape[0])
         self._dt = 1.0
 
     def linearise(self, u: Array) -> tuple[Array, Array]:
-        self._system.ingredients.settled.clear()
         slope = self._system.new_state()
         self._system.slope(self._t, u, slope)
         self._jacobian.update(self._t, u)
         self._blocks = [block for block in self._jacobian.blocks() if block.row < self._shape[0]]
-        return slope[: self._shape[0]], np.array(
-            [block.left for block in self._blocks if not block.diffusion]
-        )
+        return slope[: self._shape[0]], np.array([block.left for block in self._blocks if not block.edges])
 
     def change(self, slope: Array, dt: float) -> Array:
         self._dt, comm = dt, self._system.space.comm

@@ -6,7 +6,7 @@ from sirfem.analysis.disease_free import given_or_derived
 from sirfem.analysis.moment import Densities, frozen
 from sirfem.analysis.next_generation import AtPoint, OnMesh
 from sirfem.base.errors import InputError
-from sirfem.terms import Model
+from sirfem.terms.model import Model
 
 
 def r0(model: Model, disease_free: Densities | None = None, *, time: float = 0.0) -> float:
@@ -21,7 +21,7 @@ def r0(model: Model, disease_free: Densities | None = None, *, time: float = 0.0
     """
     with frozen(model, time) as moment:
         state = given_or_derived(moment, disease_free)
-        return AtPoint(moment, state).r0 if model._well_mixed else OnMesh(moment, state).solve()[0]
+        return AtPoint(moment, state).r0 if model.declared.well_mixed else OnMesh(moment, state).solve()[0]
 
 
 def r0_map(
@@ -32,7 +32,7 @@ def r0_map(
     The map is a density whose total is 1, or 0 if R0 is. The arguments are those of `r0`.
     """
     with frozen(model, time) as moment:
-        if model._well_mixed:
+        if model.declared.well_mixed:
             raise InputError("A well-mixed model has no map. Use analysis.r0, or give the model a mesh.")
         value, cases = OnMesh(moment, given_or_derived(moment, disease_free)).solve()
         space = moment.system.space

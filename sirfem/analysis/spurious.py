@@ -8,7 +8,7 @@ from sirfem.analysis.steady import Equilibrium, StateSpace
 from sirfem.base.errors import positive_number
 from sirfem.base.space import Array
 from sirfem.schemes import Scheme, named
-from sirfem.terms import Model
+from sirfem.terms.model import Model
 
 _STARTS = 120
 
@@ -21,7 +21,7 @@ def spurious_equilibria(
     A run with this step can settle on a stable one, and look converged. This is a search from many starts,
     so an empty list is no proof. `disease_free` sets the totals that the model conserves, and is as for `r0`.
     """
-    scheme, dt = named(scheme), positive_number("dt", dt)
+    scheme, dt = named(scheme).at_fixed_step(), positive_number("dt", dt)
     with frozen(model, time) as moment, np.errstate(all="ignore"):
         moment.require_well_mixed("The search for spurious equilibria")
         space = StateSpace(moment, disease_free)
@@ -37,7 +37,7 @@ class _Step:
 
     def __init__(self, moment: Moment, space: StateSpace, scheme: Scheme, dt: float) -> None:
         self._moment, self._space, self._dt = moment, space, dt
-        self._stepper = scheme._stepper(moment.system, "auto")
+        self._stepper = scheme.stepper(moment.system)
         self._before, self._after = moment.system.new_state(), moment.system.new_state()
         moment.system.ingredients.window = (moment.t, moment.t)
 
@@ -64,7 +64,7 @@ class _Step:
         stepper, t, remembered = self._stepper, self._moment.t, -1
         self._before[: len(state)] = state[:, None]
         # A multistep scheme is first given a past in which it stood at this state.
-        stepper.history = (0.0, [])
+        stepper.restart()
         while remembered < (remembered := len(stepper.history[1])):
             stepper.step(t, self._dt, self._before, self._after)
             stepper.accept(t, self._dt, self._before)

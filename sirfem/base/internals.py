@@ -26,9 +26,9 @@ def plex_from_arrays(points: NDArray[np.float64], cells: NDArray[np.integer], co
     return plex_from_cell_list(comm.bcast(points.shape[1]), cells, points, comm)
 
 
-def data_version(function: firedrake.Function) -> int:
-    """A number that grows whenever the function's values may have been written."""
-    return int(function.dat.dat_version)
+def distrust_halo(function: firedrake.Function) -> None:
+    """Have the halo fetched again: Firedrake does not see what is written through a kept array."""
+    function.dat.halo_valid = False
 
 
 def global_numbers(functions: Any) -> NDArray[np.int64]:
@@ -54,8 +54,11 @@ def with_operands(node: Any, operands: Iterable[Any]) -> Any:
 
 
 def boundary_markers(mesh: Any) -> list[int]:
-    """The markers on the mesh's boundary, on any rank."""
-    return sorted(int(marker) for marker in mesh.exterior_facets.unique_markers)
+    """The markers on the mesh's boundary, on any rank. Collective."""
+    facets = mesh.exterior_facets
+    # Firedrake lists the markers of interior facets too.
+    marked = {int(marker): facets.subset(int(marker)).size for marker in sorted(facets.unique_markers)}
+    return [marker for marker, count in marked.items() if mesh.comm.allreduce(int(count))]
 
 
 def boundary_cells(mesh: Any) -> NDArray[np.bool_]:

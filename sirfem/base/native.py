@@ -1,7 +1,10 @@
 """Compiling C, and calling it with NumPy arrays."""
 
 import ctypes
-from collections.abc import Sequence
+import hashlib
+import platform
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from sirfem.base.internals import load_library
+from sirfem.base.parallel import failing_together
 
 # PyOP2 asks for -ffast-math, under which a test for NaN may vanish and u·(1 − τr) may turn negative.
 _FLAGS = ("-O3", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd")
@@ -40,7 +44,7 @@ class Library:
         key = (source, tuple(flags))
         # A rank may have met this source alone, on a smaller communicator.
         if not comm.allreduce(key in _libraries, op=MPI.LAND):
-            _libraries[key] = load_library(_PRELUDE + source, (*_FLAGS, *flags), comm)
+            _libraries[key] = _load(_PRELUDE + source, (*_FLAGS, *flags), comm)
         self._library = _libraries[key]
 
     def call(self, name: str, *arguments: Any, returns: Any = None) -> Any:
@@ -49,6 +53,37 @@ class Library:
         function.restype = returns
         return function(*map(_as_argument, arguments))
 
+    def address(self, name: str) -> int:
+        """Of a function, for other compiled code to call."""
+        return ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value or 0
+
+
+def _load(source: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDLL:
+    """The code is compiled for this very processor, so the cache, which nodes may share, must know it."""
+    alike = len(set(comm.allgather(processor()))) == 1
+    with failing_together(comm) if not alike else nullcontext():
+        return load_library(f"/* {processor()} */{source}", flags, comm if alike else MPI.COMM_SELF)
+
+
+@cache
+def processor() -> str:
+    """A digest of the processor's model and the instructions that it has."""
+    listing = Path("/proc/cpuinfo")
+    first = listing.read_text(errors="replace").partition("\n\n")[0] if listing.exists() else ""
+    kept = (
+        "vendor_id",
+        "cpu family",
+        "model",
+        "flags",
+        "Features",
+        "CPU implementer",
+        "CPU part",
+        "isa",
+        "cpu\t",
+    )
+    lines = [line for line in first.splitlines() if line.startswith(kept)] or [platform.node()]
+    return hashlib.sha256("\n".join([platform.machine(), *lines]).encode()).hexdigest()[:16]
+
 
 @cache
 def c_source(module_file: str, *names: str) -> str:
@@ -56,7 +91,12 @@ def c_source(module_file: str, *names: str) -> str:
     return "\n".join((Path(module_file).parent / name).read_text(encoding="utf-8") for name in names)
 
 
-def pointers(arrays: Sequence[np.ndarray]) -> np.ndarray:
+def pointer(array: np.ndarray) -> ctypes.c_void_p:
+    """An array as `call` passes it, for one that is passed often. The caller keeps the array alive."""
+    return ctypes.c_void_p(_address(array))
+
+
+def pointers(arrays: Iterable[np.ndarray]) -> np.ndarray:
     """The addresses of contiguous arrays, for a `double **`. The caller keeps the arrays alive."""
     return np.array([_address(array) for array in arrays], dtype=np.uintp)
 
@@ -71,8 +111,10 @@ def _address(array: Any) -> int:
 
 
 def _as_argument(value: Any) -> Any:
+    if value is None or type(value) is ctypes.c_void_p:
+        return value
     if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(_address(value))
+        return pointer(value)
     if isinstance(value, float):
         return ctypes.c_double(value)
-    return None if value is None else ctypes.c_int64(value)
+    return ctypes.c_int64(value)

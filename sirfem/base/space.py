@@ -1,6 +1,5 @@
 """The vertices of a mesh, where every density is held: their places, lumped masses and values."""
 
-from collections.abc import Hashable
 from functools import cached_property
 from numbers import Real
 from typing import Any, TypeAlias
@@ -16,7 +15,7 @@ from ufl.domain import extract_domains
 
 from sirfem.base.errors import InputError
 from sirfem.base.evaluation import evaluate, with_safe_ramps
-from sirfem.base.internals import constants_in, data_version
+from sirfem.base.internals import distrust_halo
 
 Array: TypeAlias = NDArray[np.float64]
 Mesh: TypeAlias = Any
@@ -35,6 +34,8 @@ class VertexSpace:
         self.dimension: int = mesh.geometric_dimension
         self.functions = firedrake.FunctionSpace(mesh, "CG", 1)
         self.size = int(self.functions.dof_dset.size)
+        self.points: Array = np.array(mesh.coordinates.dat.data_ro).reshape(self.size, self.dimension)
+        """The coordinates of the owned vertices, one row each."""
         self.crs: str | None = None
         """The WKT of the mesh's coordinates, which are then in km; None for a mesh that is on no map."""
 
@@ -50,10 +51,16 @@ class VertexSpace:
         space: VertexSpace = mesh._sirfem_space
         return space
 
-    @cached_property
-    def points(self) -> Array:
-        """The coordinates of the owned vertices, one row each."""
-        return np.array(self.mesh.coordinates.dat.data_ro).reshape(self.size, self.dimension)
+    @staticmethod
+    def present(mesh: Mesh) -> "VertexSpace":
+        """As `of`, but a new space if the mesh's coordinates have moved since the last was made. Collective."""
+        space = VertexSpace.of(mesh)
+        moved = not np.array_equal(space.points.ravel(), mesh.coordinates.dat.data_ro.ravel())
+        if space.comm.allreduce(moved, op=MPI.LOR):
+            distrust_halo(mesh.coordinates)
+            mesh._sirfem_space = VertexSpace(mesh)
+            mesh._sirfem_space.crs = space.crs
+        return VertexSpace.of(mesh)
 
     @cached_property
     def vertex_rule(self) -> ufl.Measure:
@@ -66,6 +73,16 @@ class VertexSpace:
         return np.array(
             firedrake.assemble(firedrake.TestFunction(self.functions) * self.vertex_rule).dat.data_ro
         )
+
+    @cached_property
+    def area(self) -> float:
+        """Of the whole mesh. Collective when first read."""
+        return float(self.comm.allreduce(self.mass.sum()))
+
+    @cached_property
+    def vertices(self) -> int:
+        """The number on all ranks. Collective when first read."""
+        return int(self.comm.allreduce(self.size))
 
     def total(self, values: Array) -> float:
         """Σ m_i u_i over all ranks."""
@@ -86,6 +103,8 @@ class VertexSpace:
             return np.array(value.dat.data_ro)
         if not extract_domains(expression):
             return np.full(self.size, float(evaluate(expression)))
+        for function in extract_coefficients(expression):
+            distrust_halo(function)
         if not jumps(expression):
             sampled = firedrake.Function(self.functions).interpolate(with_safe_ramps(expression))
             return np.array(sampled.dat.data_ro)
@@ -141,13 +160,27 @@ class VertexSpace:
             raise InputError(f"{name} belongs to another mesh. Interpolate it onto this one first.")
         return expression
 
-    def require_non_negative(self, values: Array, name: str, remedy: str = "") -> None:
-        """Raise on all ranks if a value is negative or not finite."""
+    def require_non_negative(
+        self, values: Array, name: str, remedy: str = "", *, placed: bool = True
+    ) -> None:
+        """Raise on all ranks if a value is negative or not finite. `placed` says whether to name the place."""
         badness = np.where(np.isfinite(values), -values, np.inf)
         if self.comm.allreduce(badness.max(initial=0.0) > 0, op=MPI.LOR):
             _, value, point = self.largest(badness, values)
             remedy = remedy or "It must be finite and at least 0 everywhere."
-            raise InputError(f"{name} is {value:.3g} near {self.describe(point)}. {remedy}")
+            place = f" near {self.describe(point)}" if placed else ""
+            raise InputError(f"{name} is {value:.3g}{place}. {remedy}")
+
+    def uniform(self, values: Array, name: str) -> float:
+        """The one value that some vertices all have, as a flat front needs; or an InputError."""
+        ends = np.array(self.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf))))
+        low, high = ends[:, 0].min(), ends[:, 1].max()
+        if not high - low <= 1e-9 * abs(high):
+            raise InputError(
+                f"{name} varies in space, from {low:.4g} to {high:.4g}, but a front has one speed only in "
+                "uniform country. Put a typical number in its place."
+            )
+        return float(high)
 
     def largest(self, scores: Array, values: Array) -> tuple[float, float, tuple[float, ...]]:
         """The largest score on any rank, with the value and the point there. Ties go by coordinates."""
@@ -167,36 +200,6 @@ class VertexSpace:
 
         lon, lat = Transformer.from_crs(self.crs, "EPSG:4326", always_xy=True).transform(point[0], point[1])
         return f"{abs(lon):.2f}°{'E' if lon >= 0 else 'W'} {abs(lat):.2f}°{'N' if lat >= 0 else 'S'}"
-
-
-class Watch:
-    """Tells whether a Constant or Function in some expressions has changed, so that work is not redone."""
-
-    def __init__(self, comm: MPI.Comm, *expressions: Expression) -> None:
-        symbolic = [each for each in expressions if isinstance(each, ufl.core.expr.Expr)]
-        self._comm = comm
-        self._constants = [constant for each in symbolic for constant in constants_in(each)]
-        self._functions = [function for each in symbolic for function in extract_coefficients(each)]
-        self._seen: Hashable = None
-
-    def reads(self, constant: firedrake.Constant) -> bool:
-        """Whether one of the expressions holds this Constant."""
-        return any(constant is each for each in self._constants)
-
-    def forget(self) -> None:
-        """Make the next call of `changed` say yes."""
-        self._seen = None
-
-    def changed(self) -> bool:
-        """True on the first call, and then when something was assigned since the last. Collective."""
-        now = (
-            tuple(constant.values().tobytes() for constant in self._constants),
-            tuple(data_version(function) for function in self._functions),
-        )
-        changed, self._seen = now != self._seen, now
-        if self._constants or self._functions:
-            return bool(self._comm.allreduce(changed, op=MPI.LOR))
-        return changed
 
 
 def _require_flat(mesh: Mesh) -> None:

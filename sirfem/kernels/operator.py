@@ -1,20 +1,23 @@
 """A kernel on a mesh, as an operator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import firedrake
-import numpy as np
+from firedrake.petsc import PETSc
 from ufl.algorithms import extract_coefficients
 
+from sirfem.base.errors import InputError, described
 from sirfem.base.internals import constants_in
-from sirfem.base.space import Array, Expression, Mesh, Watch
+from sirfem.base.space import Array, Expression, Mesh
+from sirfem.kernels.custom import Custom
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.engines.plan import Plan
 from sirfem.kernels.kernel import Kernel
+from sirfem.kernels.profiles import Radial
+from sirfem.operators.operator import Operator, Vectors
 
 
-class KernelOperator:
+class KernelOperator(Operator):
     """(K f)(x) = ∫ G(x, y) f(y) dy over the mesh, at its vertices. Making one is collective.
 
     ``method`` is one of:
@@ -30,23 +33,51 @@ class KernelOperator:
     Function in its kernel.
     """
 
+    __internal__ = ("local_counts",)
+
     def __init__(self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto") -> None:
-        plan = Plan(kernel, mesh, method)
-        self.kernel = kernel
-        self.mesh = mesh
-        self.method: str | DiscRule = plan.method
-        self._product = Product(plan)
+        if not isinstance(kernel, Kernel):
+            raise InputError(
+                f"Expected a kernel such as Cone(radius), not {described(kernel)}. "
+                "For a G(x, y) of your own, use Custom, and for a matrix operators.Matrix."
+            )
+        super().__init__(mesh)
+        self.kernel, self._asked = kernel, method
+        self._matrix: Any
+        self._build()
+        self.changed()
+        # A built-in kernel's effect is found in single precision, so it differs between processors.
+        self.known_by_effect = not isinstance(kernel, Radial)
 
     def __repr__(self) -> str:
         return f"KernelOperator({self.kernel!r}, method={self.method!r})"
 
-    def __call__(self, f: Expression) -> firedrake.Function:
-        """K f as a new Function, for a Function, a number or UFL, which is taken at the vertices."""
-        space = self._product.space
-        source, target = space.sample(f, "What a kernel is applied to"), np.empty(space.size)
-        self._product.refresh()
-        self._product.apply([source], [target])
-        return space.function(target)
+    @property
+    def title(self) -> str:
+        return repr(self.kernel)
+
+    def apply(self, sources: Vectors, targets: Vectors) -> None:
+        self._engine.apply(list(sources), list(targets))
+        PETSc.Log.logFlops(self._flops * len(sources))
+
+    def apply_transpose(self, sources: Vectors, targets: Vectors) -> None:
+        self._engine.apply_transpose(list(sources), list(targets))
+        PETSc.Log.logFlops(self._flops * len(sources))
+
+    def inputs(self) -> Sequence[Expression]:
+        return self.kernel._inputs(self.space)
+
+    def expressions(self) -> Sequence[Expression]:
+        if isinstance(self.kernel, Custom):
+            return [self.kernel._formula(self.space.dimension).expression]
+        return self.inputs()
+
+    def update(self) -> None:
+        self._matrix = None
+        if self._engine.space is self.space:
+            self._engine.update()
+        else:
+            self._build()
 
     @property
     def matrix(self) -> Any:
@@ -54,58 +85,10 @@ class KernelOperator:
 
         It is made when first asked for, and again after the kernel has changed. Collective.
         """
-        return self._product.matrix()
-
-
-class Product:
-    """What the rest of sirfem uses of an operator. Vectors are contiguous arrays over the owned vertices."""
-
-    def __init__(self, plan: Plan) -> None:
-        self.space = plan.patch.space
-        inputs = plan.kernel._inputs(self.space)
-        self._watch = Watch(self.space.comm, *inputs)
-        self._watch.changed()
-        self._engine = plan.build()
-        if not any(constants_in(each) or extract_coefficients(each) for each in inputs):
-            self._engine.freeze()
-        self._description = plan.describe()
-        self._matrix: Any = None
-        self._stale = False
-        self.linear = self._engine.linear
-        self.non_negative = self._engine.non_negative
-        """Whether K u ≥ 0 for every u ≥ 0."""
-        self.version = 0
-        """Grows at each rebuild, whoever asked for it."""
-
-    def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-        """Overwrite each target with K times its source, in one sweep. No target may be a source. Collective."""
-        self._engine.apply(sources, targets)
-
-    def apply_transpose(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-        """As `apply`, with Kᵀ."""
-        self._engine.apply_transpose(sources, targets)
-
-    def reads(self, constant: firedrake.Constant) -> bool:
-        """Whether the kernel depends on this Constant."""
-        return self._watch.reads(constant)
-
-    def refresh(self) -> bool:
-        """Rebuild if a Constant or Function of the kernel has changed, and say whether one had. Collective."""
-        if not (self._watch.changed() or self._stale):
-            return False
-        # If the new values are refused, the next call must not go on with the old ones.
-        self._stale, self._matrix = True, None
-        self._engine.update()
-        self._stale = False
-        self.version += 1
-        return True
-
-    def matrix(self) -> Any:
-        """The PETSc Mat of the present values. Collective."""
         self.refresh()
         if self._matrix is None:
             self._matrix = self._engine.petsc_matrix()
-        return self._matrix
+        return super().matrix if self._matrix is None else self._matrix
 
     def local_counts(self) -> dict[str, int]:
         """This rank's `rows`, the `entries` that it stores, the `halo` that it fetches, and its `bytes`."""
@@ -114,8 +97,33 @@ class Product:
         }
 
     def summary(self) -> dict[str, Any]:
-        """The `kernel`, `method`, `radius_over_mesh_size`, `entries` and `bytes`. Collective."""
         counts = self.local_counts()
         return self._description | {
             name: self.space.comm.allreduce(counts[name]) for name in ("entries", "bytes")
         }
+
+    def described(self, text: Callable[..., str]) -> str:
+        kernel = self.kernel
+        if isinstance(kernel, Custom):
+            formula = kernel._formula(self.space.dimension)
+            whole = text(formula.expression, {formula.x: "x", formula.y: "y"})
+            return f"Custom[radius {kernel.radius!r}, {self.method}, {whole}]"
+        parameters = kernel._parameters() if isinstance(kernel, Radial) else {"radius": kernel.radius}
+        shape = "".join(f"{name} {value!r}, " for name, value in parameters.items())
+        inputs = "".join(f", {text(each)}" for each in self.inputs())
+        return f"{type(kernel).__name__}[{shape}{self.method}{inputs}]"
+
+    def transform(self, vector: Array) -> float:
+        if isinstance(self.kernel, Radial):
+            return float(self.kernel.laplace_transform(vector))
+        return super().transform(vector)
+
+    def _build(self) -> None:
+        plan = Plan(self.kernel, self.mesh, self._asked)
+        self.method: str | DiscRule = plan.method
+        self._engine, self._description = plan.build(), plan.describe()
+        if not any(constants_in(each) or extract_coefficients(each) for each in self.inputs()):
+            self._engine.freeze()
+        self.linear, self.non_negative = self._engine.linear, self._engine.non_negative
+        self._flops = 2.0 * self._engine.counts()["entries"] if PETSc.Log.isActive() else 0.0
+        self._matrix = None

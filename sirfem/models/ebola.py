@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Expression, Mesh
-from sirfem.kernels import Kernel, KernelOperator
-from sirfem.terms import Model, quotient
+from sirfem.kernels import Kernel
+from sirfem.operators import Operator
+from sirfem.terms.model import Model
+from sirfem.terms.rates import quotient
 
 
 def ebola(
@@ -23,7 +25,7 @@ def ebola(
     vaccination: Expression = 0,
     immunity_loss: Expression = 0,
     mortality: Expression | Mapping[str, Expression] = 0,
-    kernel: Kernel | KernelOperator | None = None,
+    kernel: Kernel | Operator | None = None,
     migration: Expression | Mapping[str, Expression] | None = None,
     census: Expression | None = None,
 ) -> Model:

@@ -1,8 +1,9 @@
 """A disease with an imperfect vaccine and a reservoir in the environment."""
 
 from sirfem.base.space import Expression, Mesh
-from sirfem.kernels import Kernel, KernelOperator
-from sirfem.terms import Model
+from sirfem.kernels import Kernel
+from sirfem.operators import Operator
+from sirfem.terms.model import Model
 
 
 def seircv(
@@ -21,7 +22,7 @@ def seircv(
     vaccination: Expression = 0,
     vaccine_waning: Expression = 0,
     vaccine_leak: Expression = 0,
-    kernel: Kernel | KernelOperator | None = None,
+    kernel: Kernel | Operator | None = None,
     reservoir_diffusivity: Expression | None = None,
 ) -> Model:
     """SEIR with the vaccinated C, and the virus V in the environment (Szemenyei, 2022).

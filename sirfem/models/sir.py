@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 
 from sirfem.base.space import Expression, Mesh
-from sirfem.kernels import Kernel, KernelOperator
-from sirfem.terms import Model, quotient
+from sirfem.kernels import Kernel
+from sirfem.operators import Operator
+from sirfem.terms.model import Model
+from sirfem.terms.rates import quotient
 
 
 def nonlocal_sir(
     mesh: Mesh,
-    kernel: Kernel | KernelOperator,
+    kernel: Kernel | Operator,
     contact: Expression,
     recovery: Expression,
     vaccination: Expression = 0,

@@ -26,7 +26,7 @@ class Halo:
         self._forest = PETSc.SF().create(space.comm)
         self._forest.setGraph(space.size, None, remote.astype(PETSc.IntType).ravel())
 
-    def fetch(self, sources: Sequence[Array]) -> list[Array]:
+    def fetch(self, sources: Array | Sequence[Array]) -> list[Array]:
         """The ghosts' values of each source."""
         ghosts = [np.empty(len(self.ghosts)) for _ in sources]
         for phase in (self._forest.bcastBegin, self._forest.bcastEnd):

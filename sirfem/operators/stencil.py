@@ -28,14 +28,14 @@ class Stencil:
         self._arrays = (*_sliced(matrix[:, :size]), np.append(border, size).astype(np.int64))
         self._struct = np.append(pointers(self._arrays), np.array([0, len(border)], dtype=np.uintp))
 
-    def ready_for(self, sources: Sequence[Array]) -> np.ndarray:
+    def ready_for(self, sources: Array | Sequence[Array]) -> np.ndarray:
         """The C struct, with what other ranks add to the products with these sources. Collective."""
         if self._halo.space.comm.size > 1:
             self._foreign = np.array([self._outer @ ghosts for ghosts in self._halo.fetch(sources)])
             self._struct[-2] = self._foreign.ctypes.data
         return self._struct
 
-    def apply(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
+    def apply(self, sources: Array | Sequence[Array], targets: Array | Sequence[Array]) -> None:
         matrix, size = self.ready_for(sources), self._halo.space.size
         self._library.call("multiply", matrix, size, len(sources), pointers(sources), pointers(targets))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sirfem.base.gathering import Gathering
 from sirfem.base.parallel import failing_together
-from sirfem.base.space import Array, VertexSpace
+from sirfem.base.space import Array
 from sirfem.output.history import History
 from sirfem.run.record import Record
 
@@ -42,7 +42,7 @@ class WholeRun(History):
 
 def on_whole_run(record: Record, work: Callable[[WholeRun], T]) -> T | None:
     """Do the work on rank 0 while the others send it the fields that it asks for. They get None, or its error."""
-    gathering = Gathering(VertexSpace.of(record.mesh))
+    gathering = Gathering(record.snapshots.space)
     comm, own = gathering.space.comm, History(record)
     with failing_together(comm):
         if comm.rank > 0:

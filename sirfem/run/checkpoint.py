@@ -18,16 +18,17 @@ from sirfem.base.errors import InputError, PropertyViolation
 from sirfem.base.gathering import Gathering
 from sirfem.base.internals import same_nodes
 from sirfem.base.parallel import from_root, on_root, warn
-from sirfem.base.space import Array, Watch
+from sirfem.base.space import Array
+from sirfem.base.watch import Watch
 from sirfem.run.checkpoint_files import ORIGIN, STATE, Archive, CheckpointFiles
-from sirfem.run.checkpoint_identity import Identity, differing_facts, same_values
+from sirfem.run.checkpoint_identity import Identity, as_in_version_1, differing_facts, same_values
 from sirfem.run.driver import Monitor
 from sirfem.run.report import Report, Violation
 from sirfem.run.run import Run
 from sirfem.run.signals import HeldSignals, exception_for
 
 _COUNTS = (
-    *("steps", "rejected_steps", "seconds", "violation_count"),
+    *("steps", "rejected_steps", "seconds", "violation_count", "steps_by_scheme"),
     *("minimum", "conservation_error", "monotonicity_error"),
 )
 
@@ -35,7 +36,7 @@ _COUNTS = (
 @contextmanager
 def checkpointing(run: Run, files: CheckpointFiles, every: float, *, resume: bool) -> Iterator[Monitor]:
     """A monitor that saves the run every so many seconds, at its end, and at a signal, which then ends it."""
-    comm = run.system.space.comm
+    comm = run.equations.space.comm
     with HeldSignals(insistent=comm.size == 1) as signals:
         checkpoints = Checkpoints(run, files)
         on_root(comm, files.remove_drafts)
@@ -82,7 +83,7 @@ class Checkpoints:
     """Moves a run to and from its files. It must be made before the first step. Every method is collective."""
 
     def __init__(self, run: Run, files: CheckpointFiles) -> None:
-        self._run, self._files, self._space = run, files, run.system.space
+        self._run, self._files, self._space = run, files, run.equations.space
         self._comm, self._gathering = self._space.comm, Gathering(self._space)
         self._identity = Identity(run)
         self._first_constants = self._constants()
@@ -131,16 +132,18 @@ class Checkpoints:
         state = on_root(comm, lambda: self._files.read(STATE)) or Archive({}, {})
         header = comm.bcast(state.header)
         self._verify(state)
-        run.t, run.dt, run.totals = header["time"], header["dt"], np.array(header["totals"])
+        run.t, run.dt, run.totals = header["time"], header["dt"], header["totals"]
         run.u[:] = self._scatter(state.arrays.get("state"), len(run.u))
         history = [
             self._scatter(state.arrays.get(f"history{index}"), len(run.u))
             for index in range(header["history"])
         ]
         run.stepper.history = (header["history_dt"], history)
-        run.controller.proposal, run.controller.floor = header["proposal"], header["floor"]
+        run.proposal = header["proposal"]
         violations = [Violation(**each) for each in header["violations"]]
-        run.report = replace(run.report, **header["counts"], violations=violations)
+        counts = {"steps_by_scheme": {run.settings.scheme.at_fixed_step().name: header["counts"]["steps"]}}
+        run.report = replace(run.report, **counts | header["counts"], violations=violations)
+        run.sound = run.report.minimum >= 0
         run.recorder.table = array("d", comm.bcast(state.arrays.get("table")).astype(float).tobytes())
         self._restore_snapshots(header["snapshot_times"], header["snapshot_checksums"])
         if "facts" in header:
@@ -152,10 +155,12 @@ class Checkpoints:
 
     def _marked(self) -> _Mark:
         run = self._run
-        report = replace(run.report, violations=list(run.report.violations))
-        return _Mark(
-            report, run.controller.proposal, len(run.recorder.table), len(run.recorder.snapshots.times)
+        report = replace(
+            run.report,
+            violations=list(run.report.violations),
+            steps_by_scheme=dict(run.report.steps_by_scheme),
         )
+        return _Mark(report, run.proposal, len(run.recorder.table), len(run.recorder.snapshots.times))
 
     def _description(self) -> Archive:
         fields = {title: self._gathering.gather(values) for title, values in self._identity.fields()}
@@ -170,11 +175,10 @@ class Checkpoints:
         header |= {
             "time": run.t,
             "dt": run.dt,
-            "totals": run.totals.tolist(),
+            "totals": run.totals,
             "history": len(history),
             "history_dt": history_dt,
             "proposal": mark.proposal,
-            "floor": run.controller.floor,
             "counts": {name: getattr(mark.report, name) for name in _COUNTS},
             "violations": [asdict(each) for each in mark.report.violations],
             "times": self._times_until(run.t),
@@ -272,14 +276,14 @@ class Checkpoints:
 
     def _differing_times(self, reached: float, times: list[float] | None) -> list[str]:
         end, asked = self._run.settings.end, self._times_until(reached)
-        if end < reached - self._run._slack:
+        if end < reached - self._run.slack:
             return [f"it has reached t = {reached:g}, which is past end = {end:g}"]
         same = times == asked or (times and asked and same_values(np.array(times), np.array(asked)))
         return [] if same else [f"it kept the totals at other times up to t = {reached:g}"]
 
     def _times_until(self, t: float) -> list[float] | None:
         times = self._run.settings.times
-        return None if times is None else [each for each in times if each <= t + self._run._slack]
+        return None if times is None else [each for each in times if each <= t + self._run.slack]
 
     def _gather(self, rows: Any) -> Array:
         return np.array([self._gathering.gather(row) for row in rows])
@@ -291,7 +295,8 @@ class Checkpoints:
 
 
 def _differences(then: Archive, now: Archive) -> list[str]:
-    if differences := differing_facts(then.header["facts"], now.header["facts"]):
+    facts = (then.header["facts"], now.header["facts"])
+    if differences := differing_facts(*(as_in_version_1(*facts) if then.header["version"] == 1 else facts)):
         return differences
     return [
         f"{title} differs"

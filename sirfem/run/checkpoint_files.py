@@ -6,17 +6,16 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sirfem.base.errors import InputError
-from sirfem.base.files import whole_file
+from sirfem.base.files import user_path, whole_file
 
 ORIGIN, STATE, SNAPSHOTS = "origin.npz", "state.npz", "snapshots.bin"
-_FORMAT, _VERSION = "sirfem checkpoint", 1
+_FORMAT, _VERSION = "sirfem checkpoint", 2
 _FLOAT = np.dtype("<f8")
 _DAMAGE = (
     OSError,
@@ -43,10 +42,28 @@ class CheckpointFiles:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self.folder = Path(folder).expanduser()
+        self.folder = user_path(folder)
 
     def exist(self) -> bool:
         return os.path.exists(self.folder / STATE)
+
+    def for_copy(self, rank: int, *, resume: bool) -> "CheckpointFiles":
+        """Where a rank keeps its own copy of a well-mixed run. If it has none to go on from, it takes another's.
+
+        The ranks cannot agree on one writer, since each may be at a run of its own.
+        """
+        own = CheckpointFiles(self.folder / f"rank-{rank}") if rank else self
+        others = (CheckpointFiles(each) for each in [self.folder, *sorted(self.folder.glob("rank-*"))])
+        if resume and not own.exist() and (other := next((each for each in others if each.exist()), None)):
+            with self._writing():
+                own.folder.mkdir(exist_ok=True)
+                # The other rank may be running on. Its snapshots only grow, so they are read last.
+                found = [name for name in (STATE, ORIGIN, SNAPSHOTS) if (other.folder / name).exists()]
+                contents = {name: (other.folder / name).read_bytes() for name in found}
+            for name in reversed(contents):
+                with whole_file(own.folder / name, overwrite=True) as draft:
+                    draft.write_bytes(contents[name])
+        return own
 
     def refusal(self, differences: list[str]) -> InputError:
         """The error for a checkpoint that differs in these ways from the run that would go on from it."""

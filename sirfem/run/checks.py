@@ -3,31 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
 
 from sirfem.base.space import Array
+from sirfem.system.equations import Equations
+from sirfem.system.ingredients import LEAST_RATE
 from sirfem.system.sweep import UNDERFLOW
-from sirfem.system.system import System
 
 ROUNDING = 1e-12
 """The relative error that conservation and monotonicity may have in one step."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Verdict:
     """What a step's measures come to over all ranks."""
 
-    totals: Array
+    totals: list[float]
     minimum: float
     conservation_error: float
     monotonicity_error: float
     negative_rate: bool
+    orderly: bool = True
+    """Whether no cumulative flow has fallen, which is not checked but is worth a safer step."""
 
     @property
     def finite(self) -> bool:
-        return all(map(math.isfinite, self.totals.tolist()))
+        return all(map(math.isfinite, self.totals))
 
     @property
     def passed(self) -> bool:
@@ -46,15 +50,16 @@ class Fault(NamedTuple):
 class Checks:
     """Which properties apply follows from the system's layout."""
 
-    def __init__(self, system: System, *, well_mixed: bool) -> None:
-        self._system, self._well_mixed = system, well_mixed
+    def __init__(self, system: Equations) -> None:
+        self._system, self._well_mixed = system, system.form.declared.well_mixed
         layout = self._layout = system.layout
         self._count = len(layout.names)
         self._balance = np.array([0.0] * self._count + [-tally.sign for tally in layout.tallies])
         self._balance[layout.people] = 1.0
         self._signs = [(row, sign) for row, sign in enumerate(self._balance.tolist()) if sign]
         self._total_trends = {row: trend for row, trend in layout.trends.items() if row in layout.moving}
-        self._gathered = np.empty((system.space.comm.size, len(system.measures) + 1))
+        self._gathered = np.empty((system.space.comm.size, len(system.ingredients.measures)))
+        self._rising = dict.fromkeys(range(self._count, layout.rows), 1) | layout.trends
 
     def descriptions(self) -> list[str]:
         layout = self._layout
@@ -71,21 +76,23 @@ class Checks:
         ]
         return ["non-negativity of every density at every vertex", conservation, *trends]
 
-    def judge(self, old_totals: Array | None, after: Array, earlier: Sequence[Array] = ()) -> Verdict:
+    def judge(self, old_totals: list[float] | None, after: Array, earlier: Sequence[Array] = ()) -> Verdict:
         """Combine the system's last measures. `earlier` are the states that bound a multistep result."""
-        system = self._system
-        system.space.comm.Allgather(
-            np.concatenate([system.measures, system.ingredients.least_rate]), self._gathered
-        )
-        system.ingredients.least_rate[0] = 0.0
+        measures, comm = self._system.ingredients.measures, self._system.space.comm
         # On so few numbers plain Python is several times as fast as NumPy, which shows in a cheap step.
-        *parts, minima, imbalances, wrong_ways, rates = self._gathered.T.tolist()
-        totals = list(map(sum, parts))
-        verdict = Verdict(np.array(totals), min(minima), max(imbalances), max(wrong_ways), min(rates) < 0)
+        if comm.size == 1:
+            *totals, least, imbalance, wrong_way, rate, _ = measures.tolist()
+        else:
+            comm.Allgather(measures, self._gathered)
+            *parts, minima, imbalances, wrong_ways, rates, _ = self._gathered.T.tolist()
+            totals, least, rate = list(map(sum, parts)), min(minima), min(rates)
+            imbalance, wrong_way = max(imbalances), max(wrong_ways)
+        measures[LEAST_RATE] = 0.0
+        verdict = Verdict(totals, least, imbalance, wrong_way, rate < 0)
         if not verdict.finite:
             verdict.minimum = math.nan
         elif old_totals is not None:
-            pairs = list(zip(totals, old_totals.tolist(), strict=True))
+            pairs = list(zip(totals, old_totals, strict=True))
             change = [new - old for new, old in pairs]
             sizes = [max(abs(new), abs(old)) + UNDERFLOW for new, old in pairs]
             gained = sum(sign * change[row] for row, sign in self._signs)
@@ -96,10 +103,39 @@ class Checks:
                 verdict.monotonicity_error = max(verdict.monotonicity_error, against)
             if verdict.monotonicity_error > ROUNDING and len(earlier) > 1:
                 verdict.monotonicity_error = max(self._wrong_way(earlier, after)[0], 0.0)
+            verdict.orderly = all(
+                change[row] >= -ROUNDING * sizes[row] for row in range(self._count, len(sizes))
+            )
         return verdict
 
+    def judge_between(
+        self, measures: Array, before: list[float], after: list[float]
+    ) -> list[list[float]] | None:
+        """The totals of some states within a step, from a row of measures for each; or None if one fails."""
+        comm = self._system.space.comm
+        if comm.size > 1:
+            each = np.array(comm.allgather(measures))
+            measures = np.column_stack([each[..., :-3].sum(0), each[..., -3].min(0), each[..., -2:].max(0)])
+        *columns, minima, imbalances, wrong_ways = measures.T.tolist()
+        if not (
+            min(minima) >= 0
+            and max(*imbalances, *wrong_ways) <= ROUNDING
+            and math.isfinite(sum(map(sum, columns)))
+        ):
+            return None
+        for row, sign in self._rising.items():
+            curve = [before[row], *columns[row], after[row]][::sign]
+            if min(map(sub, curve[1:], curve)) < -ROUNDING * curve[-1]:
+                return None
+        if not self._layout.conserved_at_vertices:
+            gained = (measures[:, :-3] - before) @ self._balance
+            if np.abs(gained).max() > ROUNDING * sum(max(before[row], after[row]) for row, _ in self._signs):
+                return None
+        totals: list[list[float]] = measures[:, :-3].tolist()
+        return totals
+
     def faults(
-        self, verdict: Verdict, old_totals: Array, earlier: Sequence[Array], after: Array
+        self, verdict: Verdict, old_totals: list[float], earlier: Sequence[Array], after: Array
     ) -> list[Fault]:
         """The worst place for each property that failed. `earlier` starts with the state before the step."""
         faults = []
@@ -109,7 +145,7 @@ class Checks:
             _, value, place, row = max(found, key=lambda each: each[0])
             faults.append(Fault("non-negativity", self._layout.names[row], place, value))
         if verdict.finite and verdict.conservation_error > ROUNDING:
-            value, place = float((verdict.totals - old_totals) @ self._balance), None
+            value, place = float(np.subtract(verdict.totals, old_totals) @ self._balance), None
             if self._layout.conserved_at_vertices:
                 gained = (after - earlier[0])[self._layout.people].sum(axis=0)
                 _, value, place = self._worst(np.abs(gained) / self._held(earlier[0], after), gained)

@@ -6,12 +6,13 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import firedrake
+import numpy as np
 
 from sirfem.base.errors import InputError
 from sirfem.base.parallel import Rendezvous
 from sirfem.run.driver import Monitor
 from sirfem.run.run import Run
-from sirfem.terms import time
+from sirfem.terms.rates import time
 
 
 class Step:
@@ -27,8 +28,8 @@ class Step:
     """How many have passed along the flows of each label."""
 
     def __init__(self, run: Run) -> None:
-        layout = run.system.layout
-        totals = layout.by_label(run.totals).tolist()
+        layout = run.equations.layout
+        totals = layout.by_label(np.array(run.totals)).tolist()
         self.time, self.dt = run.t, run.dt
         self.totals = dict(zip(layout.names, totals, strict=False))
         self.cumulative = dict(zip(layout.labels, totals[len(layout.names) :], strict=True))
@@ -40,7 +41,7 @@ class Step:
         run = self._run
         if run.report.steps != self._number:
             raise InputError("The run has moved on from this step. Read step.state during the callback.")
-        return {name: run.system.space.function(run.u[row], name) for row, name in enumerate(self.totals)}
+        return {name: run.equations.space.function(run.u[row], name) for row, name in enumerate(self.totals)}
 
     def stop(self) -> None:
         """End the run here. It is enough that one rank asks."""
@@ -52,7 +53,7 @@ def calling_back(run: Run, callback: Callable[[Step], object]) -> Iterator[Monit
     """A monitor that calls the user, who may also assign to Constants and Functions in the rates."""
     if not callable(callback):
         raise InputError(f"callback must be a function of one argument, the step, not {callback!r}.")
-    with Rendezvous(run.system.space.comm) as rendezvous:
+    with Rendezvous(run.equations.space.comm) as rendezvous:
 
         def monitor(run: Run) -> None:
             step = Step(run)
@@ -64,7 +65,8 @@ def calling_back(run: Run, callback: Callable[[Step], object]) -> Iterator[Monit
 
             if rendezvous.any(call) and not run.finished:
                 run.report.stopped = "The callback stopped the run."
-            run.refresh()
+            if run.refresh():
+                run.stepper.restart()
 
         yield monitor
 
@@ -72,7 +74,7 @@ def calling_back(run: Run, callback: Callable[[Step], object]) -> Iterator[Monit
 @contextmanager
 def showing_progress(run: Run, *, enabled: bool | None) -> Iterator[Monitor]:
     """A monitor that draws a bar on rank 0; by default only on a terminal, and after the first second."""
-    if run.system.space.comm.rank or not (sys.stderr.isatty() if enabled is None else enabled):
+    if run.equations.space.comm.rank or not (sys.stderr.isatty() if enabled is None else enabled):
         yield lambda run: None
         return
     from tqdm import tqdm

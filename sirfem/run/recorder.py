@@ -1,7 +1,7 @@
 """Keeping totals and fields at the times that were asked for."""
 
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sirfem.run.record import Record
 from sirfem.run.report import Report
 from sirfem.run.settings import Settings
 from sirfem.run.snapshots import Snapshots
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 
 _SNAPSHOTS = 21
 
@@ -18,7 +18,7 @@ _SNAPSHOTS = 21
 class Recorder:
     """The start and the last state are always kept."""
 
-    def __init__(self, system: System, settings: Settings, slack: float) -> None:
+    def __init__(self, system: Equations, settings: Settings, slack: float) -> None:
         self._layout, self._space, self._slack = system.layout, system.space, slack
         self._rows = settings.times
         self._fields = settings.times if settings.snapshots is None else settings.snapshots
@@ -27,7 +27,14 @@ class Recorder:
             if settings.dt is not None:  # on whole steps, where they cost nothing
                 times = settings.start + settings.dt * np.floor((times - settings.start) / settings.dt + 1e-9)
             self._fields = tuple(times.tolist())
-        self._due = sorted({*(self._rows or ()), *self._fields})
+        # Times that differ by rounding are one, and the snapshot's stands for it.
+        rows = (
+            time
+            for time in self._rows or ()
+            if self._fields is self._rows or self._match(self._fields, time) is None
+        )
+        self._due = sorted({*rows, *self._fields})
+        self._with_fields = set(self._fields)
         self.snapshots = Snapshots(system.space, system.layout.names, system.layout.labels)
         self.table = array("d")
         """Row after row: a time, and the total of each row of the state."""
@@ -37,7 +44,23 @@ class Recorder:
         index = bisect_right(self._due, t + self._slack)
         return self._due[index] if index < len(self._due) else np.inf
 
-    def offer(self, t: float, state: Array, totals: Array, *, always: bool = False) -> None:
+    def due_within(self, first: float, last: float) -> list[float]:
+        """The times strictly between these two at which something is to be kept."""
+        return self._due[
+            bisect_right(self._due, first + self._slack) : bisect_left(self._due, last - self._slack)
+        ]
+
+    def keep(self, times: list[float], states: Array, totals: list[list[float]]) -> None:
+        """Keep a row for each time, and the state where a snapshot is due. Collective."""
+        for time, row in zip(times, totals, strict=True):
+            self.table.append(time)
+            self.table.extend(row)
+        due = [index for index, time in enumerate(times) if time in self._with_fields]
+        if due:
+            chosen = states[: len(due)] if len(due) == len(times) else states[due]
+            self.snapshots.extend([times[index] for index in due], self._layout.by_label(chosen, axis=1))
+
+    def offer(self, t: float, state: Array, totals: list[float], *, always: bool = False) -> None:
         """Keep what is due at this time. Collective."""
         row_time = t if self._rows is None else self._match(self._rows, t)
         field_time = self._match(self._fields or (), t)
@@ -53,7 +76,7 @@ class Recorder:
         import pandas as pd
 
         layout, count = self._layout, len(self._layout.names)
-        table = np.array(self.table).reshape(-1, layout.shape[0] + 1)
+        table = np.array(self.table).reshape(-1, layout.rows + 1)
         index, totals = pd.Index(table[:, 0], name="time"), layout.by_label(table[:, 1:].T).T
         return Record(
             mesh=self._space.mesh,

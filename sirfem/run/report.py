@@ -53,3 +53,5 @@ class Report:
     """The first violations, at most 100 of each property."""
     stopped: str | None = None
     """Why the run ended before its end time, if it did."""
+    steps_by_scheme: dict[str, int] = field(default_factory=dict)
+    """How many steps each scheme took. The default goes over from one to another as it needs."""

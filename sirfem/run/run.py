@@ -1,69 +1,56 @@
-"""A run: the state, and the checked step that advances it."""
+"""A run: its clock, its report, and what it does when a step fails."""
 
 import math
 from bisect import bisect_right
 from collections.abc import Mapping
-
-import numpy as np
+from functools import cached_property
 
 from sirfem.base.errors import InputError, PropertyViolation
-from sirfem.base.space import Array, Expression
-from sirfem.run.checks import Checks, Verdict
-from sirfem.run.control import Controller
+from sirfem.base.space import Expression
+from sirfem.run.between import Between
+from sirfem.run.checks import Verdict
 from sirfem.run.explanation import explain, rounded_down
 from sirfem.run.record import Record
 from sirfem.run.recorder import Recorder
 from sirfem.run.report import Report, Violation
 from sirfem.run.settings import Settings
-from sirfem.system.switches import Switches
-from sirfem.system.system import System
+from sirfem.run.stepping import Stepping
+from sirfem.system.system import discretise
 from sirfem.system.validation import initial_state, require_valid_rates
-from sirfem.terms import Model, time
+from sirfem.terms.model import Model
+from sirfem.terms.rates import time
 
-_MOST_TRIALS = 40
+_SHORTER_TRIALS = 20
 _VIOLATIONS_KEPT = 100
-_OF_THE_BOUND = 0.95  # rates change within a step
 
 
-class Run:
-    """Holds the last good state `u` at the time `t`, with its `totals`. Every method is collective."""
+class Run(Stepping):
+    """All that belongs to one run is here or in its equations, so another may go on in its callback."""
 
     def __init__(self, model: Model, initial: Mapping[str, Expression], settings: Settings) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"Expected a sirfem.Model, not a {type(model).__name__}.")
-        self.model, self.settings = model, settings
-        system = self.system = System.of(model)
-        system.ingredients.begin(settings.start)
-        self.t, self.dt = settings.start, 0.0
-        self.u = initial_state(system, initial)
-        self.stepper = settings.scheme._stepper(system, settings.linear_solver)
-        span = settings.end - settings.start
-        self.controller = Controller(settings.tolerance, span, proposal=span * 1e-3)
-        self._slack = max(
-            1e-9 * min(settings.dt or 0.0, span), 4e-16 * max(abs(settings.start), abs(settings.end))
+        self.model, self.system, scheme = model, discretise(model), settings.scheme
+        equations = self.system.equations(
+            settings.start, settings.linear_solver, conserving=scheme.conserving
         )
+        u = initial_state(equations, initial)
+        super().__init__(scheme.stepper(equations), settings, settings.start, u)
+        self.dt = 0.0
+        self._extent = max(abs(settings.start), abs(settings.end))
+        self.slack = max(1e-9 * min(settings.dt or 0.0, settings.end - settings.start), 4e-16 * self._extent)
         """Times closer than this are the same."""
-        self.recorder = Recorder(system, settings, self._slack)
-        self._checks = Checks(system, well_mixed=model._well_mixed)
-        self._switches = Switches(model)
-        self._switch_times = self._switches.times()
-        self._trial = system.new_state()
-        self._error = system.new_state() if settings.dt is None else self._trial
-
-        self._enter_window()
-        require_valid_rates(system, self.t, self.u, at_start=True)
-        system.measure(self.u, self.u)
-        verdict = self._checks.judge(None, self.u)
-        self.totals = verdict.totals
-        comm = system.space.comm
+        self.recorder = Recorder(equations, settings, self.slack)
+        self._find_landmarks()
+        self._next_stop()
+        require_valid_rates(equations, self.t, self.u, at_start=True)
+        summaries = (operator.summary() for operator in equations.form.operators)
         self.report = Report(
-            scheme=settings.scheme.name,
+            scheme=scheme.name,
             dt=settings.dt,
-            vertices=1 if model._well_mixed else comm.allreduce(system.space.size),
-            ranks=comm.size,
-            minimum=verdict.minimum,
-            checks=self._checks.descriptions(),
-            operators=system.ingredients.summaries(),
+            vertices=1 if model.declared.well_mixed else equations.space.vertices,
+            ranks=equations.space.comm.size,
+            minimum=self.first.minimum,
+            checks=self.checks.descriptions(),
+            operators=[each for each in summaries if each is not None],
         )
         self.recorder.offer(self.t, self.u, self.totals, always=True)
 
@@ -77,22 +64,25 @@ class Run:
         start, end, dt = self.settings.start, self.settings.end, self.settings.dt
         if dt is None or self.finished:
             return False
-        target = start + (math.floor((self.t - start + self._slack) / dt) + 1) * dt
-        return end < target - self._slack and end < self._enter_window() - self._slack
+        target = start + (math.floor((self.t - start + self.slack) / dt) + 1) * dt
+        return end < target - self.slack and end < self._next_stop() - self.slack
 
     def advance(self) -> None:
         """Take one step."""
-        stop = min(self._enter_window(), self.settings.end)
-        with np.errstate(all="ignore"):  # the checks report NaN, with its place
-            if self.settings.dt is None:
-                self._chosen_step(min(stop, self.recorder.next_time(self.t)))
-            else:
-                self._fixed_step(self.settings.dt, stop)
+        stop = min(self._next_stop(), self.settings.end)
+        if self.settings.dt is not None:
+            self._fixed_step(self.settings.dt, stop)
+        else:
+            self._chosen_step(
+                stop if self.stepper.interpolates else min(stop, self.recorder.next_time(self.t))
+            )
 
-    def refresh(self) -> None:
-        """Take in what a callback has assigned to Constants and Functions."""
-        self.system.ingredients.refresh()
-        self._switch_times = self._switches.times()
+    def refresh(self) -> bool:
+        """Take in what has been assigned to Constants and Functions, and say whether anything was."""
+        changed = self.equations.ingredients.refresh()
+        if changed:
+            self._find_landmarks()
+        return changed
 
     def record(self) -> Record:
         """The run up to its last good state."""
@@ -100,79 +90,62 @@ class Run:
         self.recorder.offer(self.t, self.u, self.totals, always=True)
         return self.recorder.record(self.u, self.report)
 
-    def _enter_window(self) -> float:
-        """Confine the rates to the time between two switches, and give the later one."""
-        switches = [-math.inf, *self._switch_times, math.inf]
-        index = bisect_right(switches, self.t + self._slack)
-        first, last = switches[index - 1 : index + 1]
-        inset = 1e-13 * max((abs(each) for each in self._switch_times), default=0.0) + 1e-100
-        self.system.ingredients.window = (first + inset, last - inset)
-        if self.dt and first >= self.t - self._slack:
-            self.stepper.history = (0.0, [])
-        return last
+    def _find_landmarks(self) -> None:
+        settings = self.settings
+        marks = self.system.landmarks.between(settings.start, settings.end)
+        jumps, every = (marks.jumps, marks.every) if settings.dt is None else (marks.switches, marks.switches)
+        self._jumps = [-math.inf, *sorted({*jumps, *settings.stops}), math.inf]
+        self._stops = [*sorted({*every, *settings.stops}), math.inf]
+
+    def _next_stop(self) -> float:
+        """The next time to land on. Until then the rates are confined to the time between two jumps."""
+        index = bisect_right(self._jumps, self.t + self.slack)
+        first, last = self._jumps[index - 1 : index + 1]
+        inset = 1e-13 * self._extent + 1e-100
+        self.equations.ingredients.window = (first + inset, last - inset)
+        if self.dt and first >= self.t - self.slack:
+            self.stepper.restart()
+        return self._stops[bisect_right(self._stops, self.t + self.slack)]
 
     def _fixed_step(self, dt: float, stop: float) -> None:
-        start, slack = self.settings.start, self._slack
+        start, slack = self.settings.start, self.slack
         done = math.floor((self.t - start + slack) / dt)
         target = start + (done + 1) * dt
         whole = self.t <= start + done * dt + slack and target <= stop + slack
         target = self._landing(target, stop)
         # Times between steps are reached on the side, so that asking for them changes no step.
-        aside = self.t
-        while (aside := self.recorder.next_time(aside)) < target - slack:
+        for aside in self.recorder.due_within(self.t, target) if self.stepper.ts is None else ():
             verdict = self._enforce(aside - self.t)
             if verdict.finite:
-                self.recorder.offer(aside, self._trial, verdict.totals)
+                self.recorder.offer(aside, self.trial, verdict.totals)
         dt = dt if whole else target - self.t
         verdict = self._enforce(dt)
         if verdict.finite:
-            self._accept(target, dt, verdict)
+            self._take(target, dt, verdict)
 
     def _chosen_step(self, stop: float) -> None:
-        controller, stepper = self.controller, self.stepper
-        bound = stepper.positive_step(self.t, self.u)
-        if bound and bound < math.inf:
-            most = _OF_THE_BOUND * bound
-            if controller.proposal > most:
-                controller.proposal = 0.7 * most if stepper.prefers_constant_step else most
-        for _ in range(_MOST_TRIALS):
-            # Equal steps up to the stop, rather than a sliver at the end.
-            steps = max(math.ceil((stop - self.t) / controller.proposal - 1e-9), 1)
-            dt = (stop - self.t) / steps
-            stepper.step_with_error(self.t, dt, self.u, self._trial, self._error)
-            verdict = self._judge(dt)
-            ratio = controller.error_ratio(stepper, dt, self.u, self._trial, self._error)
-            if verdict.passed or 1 < ratio < math.inf:
-                controller.learn(stepper, dt, ratio)
-            else:
-                controller.proposal = dt / 2
-            if verdict.passed and ratio <= 1:
-                self._note(verdict)
-                self._accept(self._landing(stop if steps == 1 else self.t + dt, stop), dt, verdict)
-                return
-            self.report.rejected_steps += 1
-            if controller.proposal < 1e-14 * abs(self.t):
-                break
-        self._give_up(dt, verdict)
-
-    def _give_up(self, dt: float, verdict: Verdict) -> None:
-        if verdict.passed:
+        dt, reaches_stop, verdict, good, rejected = self.choose(stop)
+        self.report.rejected_steps += rejected
+        if good:
+            self._note(verdict)
+            self._take(self._landing(stop if reaches_stop else self.t + dt, stop), dt, verdict)
+        elif verdict.passed:
             raise InputError(
                 f"At t = {self.t:g} even a step of {dt:.2g} misses the tolerance: the solution may blow up there. "
                 "Check the rates, or give dt."
             )
-        self._violate(dt, verdict)
-        self.report.stopped = f"No step from t = {self.t:g} passed the checks."
+        else:
+            self._violate(dt, verdict)
+            self.report.stopped = f"No step from t = {self.t:g} passed the checks."
 
     def _landing(self, target: float, stop: float) -> float:
-        if target >= self.settings.end - self._slack and stop >= self.settings.end - self._slack:
+        if target >= self.settings.end - self.slack and stop >= self.settings.end - self.slack:
             return self.settings.end
-        return stop if target >= stop - self._slack else target
+        return stop if target >= stop - self.slack else target
 
     def _enforce(self, dt: float) -> Verdict:
         """Try a step that cannot be changed, and raise or record what it breaks."""
-        self.stepper.step(self.t, dt, self.u, self._trial)
-        verdict = self._judge(dt)
+        verdict = self.attempt(dt)
         if not verdict.passed:
             self._violate(dt, verdict)
         if verdict.finite:
@@ -181,35 +154,29 @@ class Run:
             self.report.stopped = f"The step from t = {self.t:g} gave values that are not finite."
         return verdict
 
-    def _judge(self, dt: float) -> Verdict:
-        if not self.stepper.measures_result:
-            self.system.measure(self.u, self._trial)
-        verdict = self._checks.judge(self.totals, self._trial, self._earlier())
-        if verdict.negative_rate and self.report.minimum >= 0:
-            # It is the user's mistake only if it is negative at a good state too, and not just at a stage.
-            for fraction in (0.0, 0.5, 1.0):
-                require_valid_rates(self.system, self.t + fraction * dt, self.u, at_start=False)
-        return verdict
-
-    def _earlier(self) -> list[Array]:
-        return [self.u, *self.stepper.earlier_states()]
-
     def _note(self, verdict: Verdict) -> None:
         report = self.report
         report.minimum = min(report.minimum, verdict.minimum)
         report.conservation_error = max(report.conservation_error, verdict.conservation_error)
         report.monotonicity_error = max(report.monotonicity_error, verdict.monotonicity_error)
 
-    def _accept(self, t: float, dt: float, verdict: Verdict) -> None:
-        self.stepper.accept(self.t, dt, self.u)
-        self.u, self._trial = self._trial, self.u
-        self.t, self.dt, self.totals = t, dt, verdict.totals
+    def _take(self, t: float, dt: float, verdict: Verdict) -> None:
+        if self.stepper.interpolates and self.sound:
+            self._between.keep(t, dt, verdict.totals)
+        counts, name = self.report.steps_by_scheme, self.stepper.ran.name
+        counts[name] = counts.get(name, 0) + 1
+        self.accept(t, dt, verdict)
+        self.dt = dt
         self.report.steps += 1
         self.recorder.offer(t, self.u, self.totals)
 
+    @cached_property
+    def _between(self) -> Between:
+        return Between(self, self.recorder)
+
     def _violate(self, dt: float, verdict: Verdict) -> None:
         report, raising = self.report, self.settings.on_violation == "raise"
-        faults = self._checks.faults(verdict, self.totals, self._earlier(), self._trial)
+        faults = self.checks.faults(verdict, self.totals, self.earlier(), self.trial)
         report.violation_count += len(faults)
         kept = [violation.property for violation in report.violations]
         faults = [
@@ -231,10 +198,9 @@ class Run:
         if not by_trial:
             return rounded_down(bound) if bound < failed else None
         dt = bound if bound < failed else failed / 2
-        for _ in range(_MOST_TRIALS // 2):
+        for _ in range(_SHORTER_TRIALS):
             dt = rounded_down(dt)
-            self.stepper.step(self.t, dt, self.u, self._trial)
-            if self._judge(dt).passed:
+            if self.attempt(dt).passed:
                 return dt
             dt *= 0.6
         return None

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from firedrake.petsc import PETSc
 
-from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
+from sirfem.base.errors import InputError, described, finite_number, positive_number, unknown_name
 from sirfem.base.limits import MOST_SNAPSHOTS, MOST_TIMES, limited
-from sirfem.schemes import Scheme, named
-from sirfem.schemes.petsc import scheme_from_options
+from sirfem.base.petsc import OPTIONS_PREFIX
+from sirfem.schemes import Controller, Scheme, named
+from sirfem.schemes.petsc import PetscType
 from sirfem.system.implicit import LINEAR_SOLVERS
 
 _MOST_STEPS = 1e9
@@ -27,6 +29,12 @@ class Settings:
     snapshots: tuple[float, ...] | None
     tolerance: float
     linear_solver: str
+    max_dt: float | None
+    stops: tuple[float, ...]
+    controller: Controller
+    solver_parameters: tuple[str, ...]
+    """The names of the options that the call has put under `prefix`."""
+    prefix: str
 
     @staticmethod
     def checked(
@@ -40,34 +48,61 @@ class Settings:
         snapshots: Iterable[float] | None = None,
         tolerance: float = 1e-3,
         linear_solver: str = "auto",
+        max_dt: float | None = None,
+        stops: Iterable[float] | None = None,
+        controller: Controller | None = None,
+        solver_parameters: Iterable[str] = (),
+        prefix: str = OPTIONS_PREFIX,
     ) -> "Settings":
         start, end = finite_number("start", start), finite_number("end", end)
         if end < start:
             raise InputError(f"end = {end:g} is before start = {start:g}. Time runs forward only.")
-        if dt is not None:
-            dt = positive_number("dt", dt)
-            if end - start > _MOST_STEPS * dt:
+        for name, given in (("max_dt", max_dt), ("controller", controller)):
+            if dt is not None and given is not None:
                 raise InputError(
-                    f"dt = {dt:g} needs {(end - start) / dt:.2g} steps. Check its unit, or leave it out."
+                    f"dt fixes the step, and {name} is for steps that are chosen. Leave one out."
                 )
+        dt, max_dt = _step("dt", dt, end - start), _step("max_dt", max_dt, end - start)
+        if not isinstance(controller, Controller | None):
+            raise InputError(f"controller must be a schemes.Controller, not {described(controller)}.")
         if on_violation not in ("raise", "record"):
             raise unknown_name("on_violation", on_violation, ("raise", "record"))
         if linear_solver not in LINEAR_SOLVERS:
             raise unknown_name("linear_solver", linear_solver, LINEAR_SOLVERS)
         if not 1e-10 <= finite_number("tolerance", tolerance) < 1:
             raise InputError(f"tolerance is relative, and must be from 1e-10 to below 1, not {tolerance:g}.")
-        asked = named(scheme)
+        chosen = named(scheme) if dt is None else named(scheme).at_fixed_step()
+        ts_type = PETSc.Options(prefix).getString("ts_type", "python")
+        if ts_type != "python":
+            if "ts_type" in solver_parameters and named(scheme).name != "auto":
+                raise InputError(
+                    f"The scheme {chosen.name} and the ts_type {ts_type} are both asked for. Leave one out."
+                )
+            if controller is not None:
+                raise InputError(f"PETSc's {ts_type} takes no controller. Use its ts_adapt options.")
+            chosen = PetscType(ts_type, prefix, tolerance if dt is None else None)
         return Settings(
             start=start,
             end=end,
-            scheme=scheme_from_options() or asked,
+            scheme=chosen,
             dt=dt,
             on_violation=on_violation,
             times=_times("times", times, start, end, MOST_TIMES),
             snapshots=_times("snapshots", snapshots, start, end, MOST_SNAPSHOTS),
             tolerance=float(tolerance),
             linear_solver=linear_solver,
+            max_dt=max_dt,
+            stops=_times("stops", stops, start, end, MOST_TIMES) or (),
+            controller=controller or Controller(),
+            solver_parameters=tuple(solver_parameters),
+            prefix=prefix,
         )
+
+
+def _step(name: str, step: float | None, span: float) -> float | None:
+    if step is not None and span > _MOST_STEPS * positive_number(name, step):
+        raise InputError(f"{name} = {step:g} needs {span / step:.2g} steps. Check its unit, or leave it out.")
+    return None if step is None else float(step)
 
 
 def _times(

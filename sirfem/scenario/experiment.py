@@ -16,7 +16,7 @@ from sirfem.scenario.section import Section, flattened
 from sirfem.scenario.site import Site
 from sirfem.scenario.translation import Translator
 from sirfem.simulation import solve
-from sirfem.terms import Model
+from sirfem.terms.model import Model
 
 _OUTSIDE_THE_MODEL = ("run.", "initial.", "outbreak.")
 

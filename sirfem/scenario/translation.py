@@ -11,7 +11,8 @@ from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.scenario.grammar import OPERATORS, Call, Formula, Tree
 from sirfem.scenario.schema import Scenario
 from sirfem.scenario.schema.epidemic import DiscRule
-from sirfem.terms import Model, quotient, switch, time
+from sirfem.terms.model import Model
+from sirfem.terms.rates import quotient, switch, time
 
 _OPERATIONS = {
     **OPERATORS,

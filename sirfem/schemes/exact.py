@@ -10,8 +10,7 @@ from scipy.special import gammaln
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.schemes.scheme import Scheme, Stepper
-from sirfem.system.loops import Formulas
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 
 _LONGEST = 30.0  # Euler steps expected in one go, so that e^(−that) is far from underflow
 
@@ -23,38 +22,40 @@ class Exact(Scheme):
     """
 
     name, order, ssp_coefficient = "exact", 2, math.inf
+    conserving = convex = True
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _Uniformisation(self, system)
+    def stepper(self, equations: Equations) -> Stepper:
+        return _Uniformisation(self, equations)
 
 
 class _Uniformisation(Stepper):
-    def __init__(self, scheme: Scheme, system: System) -> None:
-        super().__init__(scheme, system)
-        ingredients = system.ingredients
-        densities, growth = ingredients.algebra.densities, sympy.Integer(0)
-        for flow in system.flows:
-            rate = ingredients.rates[flow]
+    def __init__(self, scheme: Scheme, equations: Equations) -> None:
+        super().__init__(scheme, equations)
+        form = equations.form
+        densities, growth = form.algebra.densities, sympy.Integer(0)
+        for flow in equations.flows:
+            rate = form.rates[flow]
             slopes = [rate.diff(density) for density in densities] if flow.source is None else [rate]
             stepwise = any(piece.has(*densities) for piece in rate.atoms(sympy.Piecewise))
-            if stepwise or rate.has(*ingredients.products) or any(slope.has(*densities) for slope in slopes):
-                raise InputError(
-                    f"Only linear terms can be solved exactly, and {flow} is not linear and local. "
-                    "Use a schemes.Splitting whose part with that label has a scheme such as ssprk22."
-                )
+            if (
+                stepwise
+                or any(form.reads_state(each) for each in rate.free_symbols & set(form.products))
+                or any(slope.has(*densities) for slope in slopes)
+            ):
+                raise _not_linear(flow)
             growth += sum(map(abs, slopes)) if flow.source is None else 0
-        self._growth = Formulas(ingredients, [growth]) if growth != 0 else None
-        self._work = [system.new_state() for _ in range(3)]
-
-    def positive_step(self, t: float, u: Array) -> float:
-        return math.inf
+        for move in equations.moves:
+            if form.reads_state(move.push * move.pull):
+                raise _not_linear(move.term)
+        self._growth = growth
+        self._work = [equations.new_state() for _ in range(3)]
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
-        system, middle = self.system, t + dt / 2
-        rate = system.exit_rate(middle, u)
-        if self._growth is not None:
-            growth = self._growth(system.ingredients.at(middle), u).max(initial=0.0)
-            rate = max(rate, system.space.comm.allreduce(growth, op=MPI.MAX))
+        equations, middle = self.equations, t + dt / 2
+        rate = equations.bound(middle, u)
+        if self._growth != 0:
+            growth = equations.evaluate([self._growth], equations.ingredients.at(middle), u).max(initial=0.0)
+            rate = max(rate, equations.space.comm.allreduce(growth, op=MPI.MAX))
         if not math.isfinite(rate):
             out[:] = np.nan
             return
@@ -66,13 +67,20 @@ class _Uniformisation(Stepper):
             mixture = u
             for k in reversed(range(len(tails) - 1)):
                 weight, target = tails[k + 1, 1] / tails[k, 1], out if k == 0 else self._work[k % 2]
-                system.stage(
+                equations.stage(
                     middle, 1 / rate, mixture, target, weight=weight, plus=(tails[k, 0] / tails[k, 1], u)
                 )
                 mixture = target
             if goes > 1:
                 u = self._work[2]
                 u[:] = out
+
+
+def _not_linear(term: object) -> InputError:
+    return InputError(
+        f"Only linear terms can be solved exactly, and {term} is not linear and local. "
+        "Use a schemes.Splitting whose part with that label has a scheme such as ssprk22."
+    )
 
 
 def _poisson_tails(mean: float) -> Array:

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.schemes.scheme import Scheme, Stepper, ratio
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 
 
 class Integral(Scheme):
@@ -16,16 +16,17 @@ class Integral(Scheme):
     """
 
     name, order, ssp_coefficient = "integral", 1, 1.0
+    conserving = convex = True
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _Integral(self, system)
+    def stepper(self, equations: Equations) -> Stepper:
+        return _Integral(self, equations)
 
 
 class _Integral(Stepper):
-    def __init__(self, scheme: Scheme, system: System) -> None:
-        super().__init__(scheme, system)
-        flows = {(flow.source, flow.target): flow for flow in system.flows}
-        if len(flows) != len(system.terms) or set(flows) - {("S", "R")} != {("S", "I"), ("I", "R")}:
+    def __init__(self, scheme: Scheme, equations: Equations) -> None:
+        super().__init__(scheme, equations)
+        flows = {(flow.source, flow.target): flow for flow in equations.flows}
+        if len(flows) != len(equations.terms) or set(flows) - {("S", "R")} != {("S", "I"), ("I", "R")}:
             raise InputError(
                 "The integral scheme is for SIR alone: the flows S → I, I → R and perhaps S → R, and no "
                 "movement. Choose another scheme, such as mpe."
@@ -37,11 +38,11 @@ class _Integral(Stepper):
         )
 
     def positive_step(self, t: float, u: Array) -> float:
-        recovery = self.system.rates(t, u)[self._recovery].max(initial=0.0)
-        return ratio(1.0, self.system.space.comm.allreduce(recovery, op=MPI.MAX))
+        recovery = self.equations.rates(t, u)[0][self._recovery].max(initial=0.0)
+        return ratio(1.0, self.equations.space.comm.allreduce(recovery, op=MPI.MAX))
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
-        layout, rates = self.system.layout, self.system.rates(t, u)
+        layout, rates = self.equations.layout, self.equations.rates(t, u)[0]
         S, I, R = map(layout.row, "SIR")
         vaccination = dt * rates[self._vaccination] if self._vaccination else 0.0
         leaving = dt * rates[self._infection] + vaccination

@@ -11,7 +11,7 @@ from sirfem.base.space import Array
 from sirfem.schemes.runge_kutta import SSPRK22, SSPRK104
 from sirfem.schemes.scheme import Scheme, Stepper, combine
 from sirfem.schemes.tableau import TYPED_DIGITS, coefficients
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 
 
 class Multistep(Scheme):
@@ -19,6 +19,8 @@ class Multistep(Scheme):
 
     An SSP Runge–Kutta scheme takes the first steps, and again after any change of step or switch of a rate.
     """
+
+    conserving = convex = True
 
     def __init__(self, alpha: Sequence[float], beta: Sequence[float], *, name: str = "multistep") -> None:
         self.name = name
@@ -50,17 +52,18 @@ class Multistep(Scheme):
             degree += 1
         return degree - 1
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _General(self, system)
+    def stepper(self, equations: Equations) -> Stepper:
+        return _General(self, equations)
 
 
 class ExtrapolatedBDF2(Scheme):
     """uⁿ = (4uⁿ⁻¹ − uⁿ⁻²)/3 + dt·(4F(uⁿ⁻¹) − 2F(uⁿ⁻²))/3, which is positive given its start by Euler."""
 
     name, order, ssp_coefficient = "ebdf2", 2, 0.5
+    conserving = convex = True
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _ExtrapolatedBDF2(self, system)
+    def stepper(self, equations: Equations) -> Stepper:
+        return _ExtrapolatedBDF2(self, equations)
 
 
 class _Remembering(Stepper):
@@ -68,12 +71,12 @@ class _Remembering(Stepper):
 
     prefers_constant_step = True
 
-    def __init__(self, scheme: Scheme, system: System) -> None:
-        super().__init__(scheme, system)
+    def __init__(self, scheme: Scheme, equations: Equations) -> None:
+        super().__init__(scheme, equations)
         self._dt = 0.0
         self._states: list[Array] = []
-        self._piece = system.new_state()
-        self._reference = SSPRK104._stepper(system, "auto")
+        self._piece = equations.new_state()
+        self._reference = SSPRK104.stepper(equations)
 
     @property
     def history(self) -> tuple[float, list[Array]]:
@@ -102,16 +105,16 @@ class _Remembering(Stepper):
 class _General(_Remembering):
     """Keeps pairs of a state and its piece: an Euler step of dt/C for an SSP scheme, else dt·F."""
 
-    def __init__(self, scheme: Multistep, system: System) -> None:
-        super().__init__(scheme, system)
+    def __init__(self, scheme: Multistep, equations: Equations) -> None:
+        super().__init__(scheme, equations)
         self._keep, self._radius = (1.0, scheme.ssp_coefficient) if scheme.ssp_coefficient else (0.0, 1.0)
         of_pieces = scheme._beta * self._radius
         weights = np.column_stack([scheme._alpha - self._keep * of_pieces, of_pieces]).ravel()
         self._weights = np.where(abs(weights) < 1e-15, 0.0, weights)
-        self._starter = SSPRK22._stepper(system, "auto") if scheme.order <= 2 else self._reference
+        self._starter = SSPRK22.stepper(equations) if scheme.order <= 2 else self._reference
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
-        self.system.stage(t, dt / self._radius, u, self._piece, keep=self._keep)
+        self.equations.stage(t, dt / self._radius, u, self._piece, keep=self._keep)
         states = [u, self._piece, *self._usable(dt)]
         if len(states) < len(self._weights):
             self._starter.step(t, dt, u, out)
@@ -129,7 +132,7 @@ class _ExtrapolatedBDF2(_Remembering):
     """With E an Euler step of 2·dt: u′ = (w + 2E)/3 and w′ = (2w + E)/3, in which nothing is subtracted."""
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
-        self.system.stage(t, 2 * dt, u, self._piece)
+        self.equations.stage(t, 2 * dt, u, self._piece)
         states = self._usable(dt)
         combine(
             out, [(1 - 2 / 3, states[0]), (2 / 3, self._piece)] if states else [(0.5, u), (0.5, self._piece)]

@@ -8,22 +8,21 @@ import numpy as np
 
 from sirfem.base.space import Array
 from sirfem.schemes.scheme import Scheme, Stepper, ratio
-from sirfem.system.implicit import ImplicitSolver
-from sirfem.system.ingredients import Move
-from sirfem.system.system import System
-from sirfem.terms.kinds import Flow
+from sirfem.system.equations import Equations
+from sirfem.system.implicit import Hop
+from sirfem.terms.term import Flow
 
 
 class Patankar(Scheme):
     """Each order's result is the weight in the next. The third is Kopecz and Meister's MPRK43(1, ½)."""
 
-    ssp_coefficient = math.inf
+    ssp_coefficient, conserving = math.inf, True
 
     def __init__(self, name: str, order: int) -> None:
         self.name, self.order = name, order
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _Patankar(self, system, linear_solver)
+    def stepper(self, equations: Equations) -> Stepper:
+        return _Patankar(self, equations)
 
 
 @dataclass
@@ -31,16 +30,12 @@ class _Evaluation:
     time: float
     state: Array
     rates: dict[Flow, Array]
-    speeds: dict[Move, float]
+    hops: list[Hop]
 
 
 class _Patankar(Stepper):
-    def __init__(self, scheme: Scheme, system: System, linear_solver: str) -> None:
-        super().__init__(scheme, system)
-        self._solver = ImplicitSolver(system, linear_solver)
-
     def positive_step(self, t: float, u: Array) -> float:
-        return ratio(1.0, self.system.rate_drain(t, u))
+        return ratio(1.0, self.equations.rate_drain(t, u))
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
         start = self._evaluate(t, u)
@@ -54,16 +49,13 @@ class _Patankar(Stepper):
         out[:] = result
 
     def _evaluate(self, t: float, state: Array) -> _Evaluation:
-        system = self.system
-        speeds = {move: system.ingredients.speed(move, t) for move in system.moves}
-        return _Evaluation(t, state, system.rates(t, state), speeds)
+        return _Evaluation(t, state, *self.equations.rates(t, state))
 
     def _solve(self, u: Array, quadrature: Sequence[tuple[float, _Evaluation]], weight: Array) -> Array:
         """Each flow moves (Σ length·rate·state)·result/weight, and each source adds Σ length·rate."""
-        layout, count = self.system.layout, len(self.system.layout.names)
-        known = u.copy()
+        layout, count = self.equations.layout, len(self.equations.layout.names)
         flows: dict[Flow, Array] = {}
-        moves: dict[Move, Array | float] = {}
+        hops: dict[object, Hop] = {}
         for length, at in quadrature:
             lengths: Sequence[float] | Array = [length] * count
             if at.state is not weight:
@@ -74,17 +66,18 @@ class _Patankar(Stepper):
                     at.state[:count], weight[:count], out=ones, where=weight[:count] != 0
                 )
             for flow, rate in at.rates.items():
-                if flow.source is None:
-                    known[[layout.row(str(flow.target)), layout.tally_row[flow]]] += length * rate
-                else:
-                    flows[flow] = flows.get(flow, 0.0) + lengths[layout.row(flow.source)] * rate
-            for move, speed in at.speeds.items():
-                moves[move] = moves.get(move, 0.0) + lengths[move.row] * speed
+                weighted = length if flow.source is None else lengths[layout.row(flow.source)]
+                flows[flow] = flows.get(flow, 0.0) + weighted * rate
+            for hop in at.hops:
+                # Hops with the same pull are one.
+                key = hop.move if hop.move in self.equations.implicit.steady else (hop.move, id(at))
+                push = lengths[hop.move.row] * hop.push
+                hops[key] = hop._replace(push=push + hops[key].push if key in hops else push)
         # A matrix that varies in time is taken at the quadrature's mean time.
         lengths, times = zip(*((length, at.time) for length, at in quadrature), strict=True)
-        self.system.ingredients.at(float(np.average(times, weights=lengths)))
+        self.equations.ingredients.at(float(np.average(times, weights=lengths)))
         result = np.empty_like(u)
-        self._solver.solve(known, result, flows, moves)
+        self.equations.implicit.solve(u, result, flows, list(hops.values()))
         return result
 
 

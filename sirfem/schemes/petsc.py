@@ -1,175 +1,141 @@
 """PETSc's own TS types as schemes."""
 
 import math
-from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from sirfem.base.errors import InputError
+from sirfem.base.petsc import Callbacks, options_set
 from sirfem.base.space import Array
 from sirfem.schemes.scheme import Scheme, Stepper
-from sirfem.system.jacobian import Jacobian
-from sirfem.system.sparse import Block, BlockMatrix, use_exact_factors
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
+from sirfem.system.sweep import UNDERFLOW
+from sirfem.system.ts import new_ts
 
-OPTIONS_PREFIX = "sirfem_"
+_EXPLICIT = ("euler", "ssp", "rk", "glee")
+TYPES = (*_EXPLICIT, "beuler", "cn", "theta", "alpha", "bdf", "arkimex", "dirk", "rosw")
+_CONTROLLED = ("rk", "glee", "bdf", "arkimex", "dirk", "rosw")
+_SSP_ORDERS = {"rks2": 2, "rks3": 3, "rk104": 4}
 
 
-class FromOptions(Scheme):
-    """Whatever -sirfem_ts_type and its companions ask for. Its order is not known, so it counts as 1."""
+class PetscType(Scheme):
+    """Whatever ts_type and its companions ask for, under these options' prefix."""
 
     order, ssp_coefficient = 1, 0.0
 
-    def __init__(self, ts_type: str) -> None:
-        self.name = f"petsc-{ts_type}"
-        self._explicit = ts_type in ("euler", "rk", "ssp", "glee")
+    def __init__(self, ts_type: str, prefix: str, tolerance: float | None) -> None:
+        """`tolerance` is None at a fixed step."""
+        if ts_type not in TYPES:
+            raise InputError(
+                f"PETSc's TS type {ts_type!r} cannot run a sirfem model, which is a first-order equation "
+                f"to be advanced one step at a time. Choose from: {', '.join(TYPES)}."
+            )
+        self.name, self._type, self._prefix, self._tolerance = f"petsc-{ts_type}", ts_type, prefix, tolerance
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        stepper = PetscStepper(self, system) if self._explicit else _Implicit(self, system)
-        stepper.ts.setOptionsPrefix(OPTIONS_PREFIX)
-        if self._explicit:
-            stepper.set_slope(system)
-        return stepper
+    def stepper(self, equations: Equations) -> Stepper:
+        return _Native(self, equations)
 
-
-def scheme_from_options() -> Scheme | None:
-    """The TS type in PETSc's options, if there is one."""
-    ts_type = PETSc.Options(OPTIONS_PREFIX).getString("ts_type", "python")
-    return None if ts_type == "python" else FromOptions(ts_type)
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
 
 
-class PetscStepper(Stepper):
-    """Takes single steps with a TS of its own, whose own step control is off."""
+class _Native(Stepper):
+    """A type that has no step control of its own gets sirfem's, at the type's order."""
 
-    def __init__(self, scheme: Scheme, system: System) -> None:
-        super().__init__(scheme, system)
-        comm = system.space.comm
-        self.solution = PETSc.Vec().createMPI((math.prod(system.layout.shape), None), comm=comm)
-        self.ts = PETSc.TS().create(comm)
-        self.ts.setOptionsPrefix(f"{OPTIONS_PREFIX}inner_")
-        self.ts.setSolution(self.solution)
-        self.ts.setMaxTime(1e300)
-        self.ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        self.ts.setErrorIfStepFails(False)
-        self._error: BaseException | None = None
-        self._configured = False
+    interpolates = True
+
+    def __init__(self, scheme: PetscType, equations: Equations) -> None:
+        super().__init__(scheme, equations)
+        self._callbacks, self._solution = Callbacks(), equations.new_state()
+        options, kind = PETSc.Options(scheme._prefix), scheme._type
+        split = kind == "arkimex" and not options.getBool("ts_arkimex_fully_implicit", False)
+        implicit = "none" if kind in _EXPLICIT else "stiff" if split else "all"
+        ts = self.ts = new_ts(
+            equations,
+            self._solution,
+            self._callbacks.guarded,
+            implicit=implicit,
+            factorised=kind not in _EXPLICIT,
+        )
+        ts.setOptionsPrefix(scheme._prefix)
+        ts.setErrorIfStepFails(False)
+        ts.setMaxSNESFailures(-1)
+        adapt = options.getString("ts_adapt_type", "" if kind in _CONTROLLED else "none")
+        if scheme._tolerance is None and options.hasName("ts_adapt_type") and adapt != "none":
+            raise InputError(f"dt fixes the step, and ts_adapt_type {adapt} would choose it. Leave one out.")
+        self._tolerance = None if adapt == "none" else scheme._tolerance
+        self._given_atol = options.hasName("ts_atol")
+        if self._tolerance is not None:
+            # PETSc bounds the error of each step, and a run's hundreds of them add up.
+            ts.setTolerances(rtol=1e-3 * self._tolerance)
+        # petsc4py has no other way to reach the TSAdapt.
+        with options_set(scheme._prefix, {} if self._tolerance else {"ts_adapt_type": "none"}):
+            try:
+                ts.setFromOptions()
+            except PETSc.Error as error:
+                raise InputError(f"PETSc does not accept the options of {scheme.name}:\n{error}") from error
+        ts.setMaxTime(1e300)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        second = kind in ("cn", "alpha") or (kind == "theta" and ts.getTheta() == 0.5)
+        order = _SSP_ORDERS[options.getString("ts_ssp_type", "rks2")] if kind == "ssp" else 1 + second
+        scheme.order = self.error_order = order
+        self._last: tuple[float, float] | None = None
+        """The start and the length of the TS's last step, if it can go on from there."""
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
-        if not self._configured:
-            self._configure()
-        # A type with a history, such as BDF, keeps it as long as one step follows from the last.
-        follows = math.isclose(self.ts.getTime(), t, abs_tol=1e-9 * dt) and np.array_equal(
-            self.read(self.solution), u
-        )
-        if not self.system.space.comm.allreduce(follows, op=MPI.LAND):
-            self.write(self.solution)[:] = u
-            self.ts.restartStep()
-        self.ts.setTime(t)
-        self.ts.setTimeStep(dt)
-        self.ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_ITERATING)
-        self.ts.step()
-        if self._error is not None:
-            raise self._error
-        arrived = self.ts.getConvergedReason() >= 0 and math.isclose(
-            self.ts.getTime(), t + dt, abs_tol=1e-9 * dt
-        )
-        out[:] = self.read(self.solution) if arrived else np.nan
+        if not math.isclose(self._advance(t, dt, u, out), dt, rel_tol=1e-6):
+            out[:] = np.nan
 
-    @property
-    def history(self) -> tuple[float, list[Array]]:
-        return 0.0, []
+    def controlled_step(self, t: float, dt: float, u: Array, out: Array) -> tuple[float, float] | None:
+        if self._tolerance is None:
+            return None
+        if not self._given_atol:
+            # In step with the smallest compartment, so that a deep trough keeps its digits.
+            space, count = self.equations.space, len(self.equations.layout.names)
+            means = space.comm.allreduce(u[:count] @ space.mass) / space.area
+            least = means[means > 0].min(initial=means.max() or 1.0)
+            self.ts.setTolerances(atol=1e-3 * self._tolerance * least + UNDERFLOW)
+        taken = self._advance(t, dt, u, out)
+        return taken or dt, self.ts.getTimeStep()
 
-    @history.setter
-    def history(self, remembered: tuple[float, list[Array]]) -> None:
+    def retreat(self) -> bool:
+        if self._last is not None:
+            self.ts.rollBack()
+            self._last = None
+        return False
+
+    def restart(self) -> None:
         self.ts.restartStep()
 
-    def set_slope(self, system: System) -> None:
-        def slope(ts: Any, t: float, u: Any, out: Any) -> None:
-            system.slope(t, self.read(u), self.write(out))
-
-        self.ts.setRHSFunction(self.guarded(slope), self.solution.duplicate())
-
-    def read(self, vector: Any) -> Array:
-        return np.reshape(vector.array_r, self.system.layout.shape)
-
-    def write(self, vector: Any) -> Array:
-        return np.reshape(vector.array_w, self.system.layout.shape)
-
-    def guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
-        """Hold an exception back until the step is over, since PETSc would bury it in one of its own."""
-
-        def call(*arguments: Any) -> None:
-            try:
-                if self._error is None:
-                    callback(*arguments)
-            except Exception as error:
-                self._error = error
-
-        return call
-
-    def context(self, **methods: Callable[..., None]) -> Any:
-        """The context of a Python Mat or PC."""
-        return SimpleNamespace(**{name: self.guarded(method) for name, method in methods.items()})
-
-    def _configure(self) -> None:
-        options, key = PETSc.Options(self.ts.getOptionsPrefix()), "ts_adapt_type"
-        asked = options.getString(key, "")
-        options[key] = "none"  # petsc4py has no other way to reach the TSAdapt
+    def _advance(self, t: float, dt: float, u: Array, out: Array) -> float:
+        """One step of the TS, and its length. `out` is NaN if it failed."""
+        ts, comm = self.ts, self.equations.space.comm
+        # A type with a history, such as BDF, keeps it as long as one step follows from the last.
+        follows = math.isclose(ts.getTime(), t, abs_tol=1e-9 * dt) and np.array_equal(self._solution, u)
+        if not comm.allreduce(follows, op=MPI.LAND):
+            ts.getSolution().array_w[:] = u.ravel()
+            ts.restartStep()
+        ts.setTime(t)
+        ts.setTimeStep(dt)
+        ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_ITERATING)
         try:
-            self.ts.setFromOptions()
+            ts.step()
         except PETSc.Error as error:
-            raise InputError(f"PETSc does not accept the options of {self.scheme.name}:\n{error}") from error
-        finally:
-            del options[key]
-            if asked:
-                options[key] = asked
-        self._configured = True
-
-
-class _Implicit(PetscStepper):
-    """The whole right-hand side, with its exact Jacobian, preconditioned by all but the kernels."""
-
-    def __init__(self, scheme: Scheme, system: System) -> None:
-        super().__init__(scheme, system)
-        self._shift, self._factor = 0.0, 1.0
-        self._jacobian: Jacobian | None = None
-        self._sparse = BlockMatrix(system.space, system.layout.shape[0])
-        self._sparse.fill(self._diagonal())
-        sizes = (self.solution.getSizes(),) * 2
-        exact = PETSc.Mat().createPython(
-            sizes, self.context(mult=self._multiply, scale=self._scale), comm=system.space.comm
+            self._callbacks.raise_held()
+            raise InputError(
+                f"PETSc cannot take a step of {self.scheme.name} with these options:\n{error}"
+            ) from error
+        self._callbacks.raise_held()
+        failed = ts.getConvergedReason() < 0
+        out[:] = np.nan if failed else self._solution
+        taken = (
+            0.0
+            if failed
+            else dt
+            if math.isclose(ts.getTime(), t + dt, abs_tol=1e-9 * dt)
+            else ts.getTime() - t
         )
-        self.ts.setIFunction(self.guarded(self._residual), self.solution.duplicate())
-        self.ts.setIJacobian(self.guarded(self._linearise), exact, self._sparse.mat)
-        self.ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
-        newton = self.ts.getSNES()
-        newton.setTolerances(rtol=1e-12, atol=1e-50, stol=1e-12)
-        newton.getKSP().setTolerances(rtol=1e-13)
-        use_exact_factors(newton.getKSP().getPC(), system.space.comm)
-
-    def _residual(self, ts: Any, t: float, u: Any, rate: Any, out: Any) -> None:
-        self.system.slope(t, self.read(u), self.write(out))
-        out.aypx(-1.0, rate)
-
-    def _linearise(self, ts: Any, t: float, u: Any, rate: Any, shift: float, exact: Any, sparse: Any) -> None:
-        self._shift, self._factor, self._jacobian = shift, 1.0, self._jacobian or Jacobian(self.system)
-        self._jacobian.update(t, self.read(u))
-        self._sparse.fill(
-            self._diagonal() + [each._replace(left=-each.left) for each in self._jacobian.blocks()]
-        )
-        exact.assemble()
-
-    def _diagonal(self) -> list[Block]:
-        return [Block(row, row, self._shift) for row in range(self.system.layout.shape[0])]
-
-    def _multiply(self, matrix: Any, direction: Any, out: Any) -> None:
-        assert self._jacobian is not None
-        self._jacobian.apply(self.read(direction), self.write(out))
-        out.axpby(self._factor * self._shift, -self._factor, direction)
-
-    def _scale(self, matrix: Any, factor: float) -> None:
-        self._factor *= factor
+        self._last = None if failed else (t, taken)
+        return taken

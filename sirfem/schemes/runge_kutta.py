@@ -1,4 +1,4 @@
-"""Explicit Runge–Kutta schemes, run as convex combinations of Euler steps wherever they are such."""
+"""Runge–Kutta schemes, run as convex combinations of Euler steps wherever they are such."""
 
 from collections.abc import Sequence
 
@@ -7,15 +7,22 @@ import numpy as np
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.schemes.scheme import Scheme, Stepper, combine
-from sirfem.schemes.tableau import coefficients, euler_form, order_of, ssp_coefficient_of
-from sirfem.system.system import System
+from sirfem.schemes.tableau import BOUNDLESS, coefficients, euler_form, order_of, ssp_coefficient_of
+from sirfem.system.equations import Equations
 
 
 class RungeKutta(Scheme):
-    """An explicit scheme from its Butcher tableau. Its order and SSP coefficient are computed.
+    """A scheme from its Butcher tableau. Its order and SSP coefficient are computed.
 
-    `embedded` gives the weights of a second result of lower order. With it, choosing steps is cheaper.
+    :param a: the stages' weights, zero above the diagonal. A stage with a weight on the diagonal is implicit,
+        and is solved in a way that keeps signs and totals.
+    :param b: the result's weights.
+    :param embedded: those of a second result of lower order. With them, choosing steps is cheaper.
     """
+
+    __internal__ = ("is_euler",)
+
+    conserving = convex = True
 
     def __init__(
         self,
@@ -35,8 +42,11 @@ class RungeKutta(Scheme):
             raise InputError(
                 f"With {stages} weights b, a must be {stages} by {stages}, and any embedded as long as b."
             )
-        if np.triu(self._a).any():
-            raise InputError("a must be zero on and above its diagonal: only explicit schemes are supported.")
+        if np.triu(self._a, 1).any() or self._a.diagonal().min() < 0:
+            raise InputError(
+                "a must be zero above its diagonal, and not negative on it: only explicit and diagonally "
+                "implicit schemes are supported."
+            )
         self.order = order_of(self._a, self._b)
         if self.order == 0:
             raise InputError(
@@ -49,36 +59,45 @@ class RungeKutta(Scheme):
             )
         self.ssp_coefficient = ssp_coefficient_of(self._a, self._b)
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _Stages(self, system)
+    @property
+    def is_euler(self) -> bool:
+        return self._a.shape == (1, 1) and not self._a.any()
+
+    def stepper(self, equations: Equations) -> Stepper:
+        return _Stages(self, equations)
 
 
 class _Stages(Stepper):
     """Stage j makes the piece P_j = keep·y_j + (dt/radius)·F(y_j), and y_j+1 is a sum of u and the pieces.
 
     For an SSP scheme the pieces are Euler steps and the weights are non-negative, so that rounding cannot
-    make a density negative. For any other they are the slopes, and the weights the tableau.
+    make a density negative. For any other they are the slopes, and the weights the tableau. An implicit
+    stage is then solved for, from that sum.
     """
 
     measures_result = True
 
-    def __init__(self, scheme: RungeKutta, system: System) -> None:
-        super().__init__(scheme, system)
+    def __init__(self, scheme: RungeKutta, equations: Equations) -> None:
+        super().__init__(scheme, equations)
         a, b = scheme._a, scheme._b
-        self._times = a.sum(axis=1)
+        self._times, self._diagonal = a.sum(axis=1), a.diagonal().tolist()
         self._keep, self._radius = (1.0, scheme.ssp_coefficient) if scheme.ssp_coefficient else (0.0, 1.0)
+        self._ends_on_stage = self._diagonal[-1] > 0 and np.array_equal(a[-1], b)
+        radius = min(self._radius, BOUNDLESS)
+        whole = np.column_stack([np.ones(len(b) + 1), np.vstack([a, b])])
         if scheme.ssp_coefficient:
-            weights = euler_form(a, b, self._radius)
-            weights[weights < 1e-10] = 0.0
+            whole = euler_form(a, b, radius)
+        weights = np.tril(whole)
+        if scheme.ssp_coefficient:
             weights /= weights.sum(axis=1, keepdims=True)
-        else:
-            weights = np.column_stack([np.ones(len(b) + 1), np.vstack([a, b])])
+            weights[weights < (1e-10 if radius == self._radius else 100 / BOUNDLESS)] = 0.0
+            weights /= weights.sum(axis=1, keepdims=True)
         self._weights = weights[1:]
         self._error_weights = None
-        if scheme._embedded is not None:
+        if scheme._embedded is not None and radius == self._radius:
             self.error_order = scheme._embedded_order
-            slopes = np.eye(len(b), len(b) + 1, k=1) - self._keep * weights[:-1]
-            self._error_weights = self._radius * (b - scheme._embedded) @ slopes
+            slopes = np.eye(len(b), len(b) + 1, k=1) - self._keep * whole[:-1]
+            self._error_weights = radius * (b - scheme._embedded) @ slopes
         self._spare: list[Array] = []
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
@@ -92,17 +111,26 @@ class _Stages(Stepper):
             self._advance(t, dt, u, out, error)
 
     def _advance(self, t: float, dt: float, u: Array, out: Array, error: Array | None) -> None:
-        system, length = self.system, dt / self._radius
+        equations, length = self.equations, dt / self._radius
         pieces, stage = {0: u}, u
         for j, weights in enumerate(self._weights, start=1):
             last, now = j == len(self._weights), t + self._times[j - 1] * dt
+            if implicit := self._diagonal[j - 1] * dt:
+                known, stage = stage, self._take()
+                equations.solve(now, implicit, known, stage)
+                self._spare += [known] * (known is not u)
+                if last and self._ends_on_stage and error is None:
+                    out[:] = stage
+                    equations.measure(u, out)
+                    self._spare += [stage, *(piece for k, piece in pieces.items() if k)]
+                    return
             others = [(weights[k], piece) for k, piece in pieces.items() if weights[k]]
             error_weight = 0.0 if error is None or self._error_weights is None else self._error_weights[j]
             needed = self._weights[j:, j].any() or abs(error_weight) > 1e-12
             following = out if last else self._take()
             if len(others) <= 1 and not needed:
                 plus, before = others[0] if others else None, u if last else None
-                system.stage(
+                equations.stage(
                     now,
                     length,
                     stage,
@@ -114,19 +142,19 @@ class _Stages(Stepper):
                 )
             else:
                 pieces[j] = self._take()
-                system.stage(now, length, stage, pieces[j], keep=self._keep)
+                equations.stage(now, length, stage, pieces[j], keep=self._keep)
                 combine(following, [(weights[j], pieces[j]), *others])
                 if error is not None:
                     combine(error, [(1.0, error), (error_weight, pieces[j])])
                 if last:
-                    system.measure(u, out)
+                    equations.measure(u, out)
             if stage is not u:
                 self._spare.append(stage)
             self._spare += [pieces.pop(k) for k in list(pieces) if k and not self._weights[j:, k].any()]
             stage = following
 
     def _take(self) -> Array:
-        return self._spare.pop() if self._spare else self.system.new_state()
+        return self._spare.pop() if self._spare else self.equations.new_state()
 
 
 def _ssprk104() -> RungeKutta:
@@ -140,3 +168,6 @@ SSPRK22 = RungeKutta([[0, 0], [1, 0]], [1 / 2, 1 / 2], name="ssprk22")
 SSPRK33 = RungeKutta([[0, 0, 0], [1, 0, 0], [1 / 4, 1 / 4, 0]], [1 / 6, 1 / 6, 2 / 3], name="ssprk33")
 SSPRK104 = _ssprk104()
 RK4 = RungeKutta(np.diag([1 / 2, 1 / 2, 1], k=-1), [1 / 6, 1 / 3, 1 / 3, 1 / 6], name="rk4")
+BACKWARD_EULER = RungeKutta([[1]], [1], name="backward-euler")
+MIDPOINT = RungeKutta([[1 / 2]], [1], name="midpoint")
+TRAPEZOIDAL = RungeKutta([[0, 0], [1 / 2, 1 / 2]], [1 / 2, 1 / 2], name="trapezoidal")

@@ -6,10 +6,11 @@ from numbers import Integral
 
 from sirfem.base.errors import InputError, finite_number, unknown_name
 from sirfem.base.space import Array
+from sirfem.schemes.additive import Additive
 from sirfem.schemes.multistep import ExtrapolatedBDF2, Multistep
 from sirfem.schemes.scheme import Scheme, Stepper, combine
 from sirfem.schemes.unsplit import UNSPLIT
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 
 _KINDS = ("sequential", "weighted", "strang")
 
@@ -27,7 +28,7 @@ class Part:
         self.labels = (labels,) if isinstance(labels, str) else None if labels is None else tuple(labels)
         if not isinstance(scheme, Scheme) and scheme not in UNSPLIT:
             raise unknown_name("scheme for a part", scheme, UNSPLIT)
-        self.scheme = scheme if isinstance(scheme, Scheme) else UNSPLIT[scheme]
+        self.scheme = scheme.at_fixed_step() if isinstance(scheme, Scheme) else UNSPLIT[scheme]
         if isinstance(self.scheme, Multistep | ExtrapolatedBDF2):
             raise InputError(
                 f"{self.scheme.name} needs a history, which other parts would break. Use a one-step scheme."
@@ -46,6 +47,8 @@ class Splitting(Scheme):
     - ``"strang"``: half steps up to the last part, its whole step, and half steps back. Second order if
       the parts' schemes are.
     """
+
+    __internal__ = ("branches",)
 
     def __init__(
         self,
@@ -71,15 +74,16 @@ class Splitting(Scheme):
             raise InputError(f"theta is a weight, so it must be from 0 to 1, not {theta}.")
         self.parts, self.kind, self.theta = tuple(parts), kind, theta
         self.name = name or f"{kind} splitting"
+        self.conserving = all(part.scheme.conserving for part in parts)
         symmetric = kind == "strang" or theta == 0.5
         self.order = min(2 if symmetric else 1, *(part.scheme.order for part in parts))
         self.ssp_coefficient = min(
             part.scheme.ssp_coefficient * part.substeps / length
-            for _, turns in self._branches()
+            for _, turns in self.branches()
             for part, _, length in turns
         )
 
-    def _branches(self) -> list[tuple[float, list[tuple[Part, float, float]]]]:
+    def branches(self) -> list[tuple[float, list[tuple[Part, float, float]]]]:
         """Weights, each with its turns: a part, and its start and length as fractions of the step."""
         forward = [(part, 0.0, 1.0) for part in self.parts]
         if self.theta is not None:
@@ -92,22 +96,27 @@ class Splitting(Scheme):
             return [(1.0, [*there, forward[-1], *back])]
         return [(1.0, forward)]
 
-    def _stepper(self, system: System, linear_solver: str) -> Stepper:
-        return _Split(self, system, linear_solver)
+    def stepper(self, equations: Equations) -> Stepper:
+        return _Split(self, equations)
 
 
 class _Split(Stepper):
-    def __init__(self, scheme: Splitting, system: System, linear_solver: str) -> None:
-        super().__init__(scheme, system)
-        self._branches = scheme._branches()
+    def __init__(self, scheme: Splitting, equations: Equations) -> None:
+        super().__init__(scheme, equations)
+        self._branches = scheme.branches()
         self._steppers = {
-            part: part.scheme._stepper(
-                system.part(term for term in system.terms if term.label in labels), linear_solver
+            part: part.scheme.stepper(
+                equations.part(term for term in equations.terms if term.label in labels)
             )
-            for part, labels in share_out(scheme.parts, system).items()
+            for part, labels in share_out(scheme.parts, equations).items()
         }
+        for stepper in self._steppers.values():
+            if type(stepper).history is not Stepper.history and not isinstance(stepper.scheme, Additive):
+                raise InputError(
+                    f"{stepper.scheme.name} needs a history, which other parts would break. Use a one-step scheme."
+                )
         self.prefers_constant_step = any(each.prefers_constant_step for each in self._steppers.values())
-        self._work = [system.new_state() for _ in range(1 + len(self._branches))]
+        self._work = [equations.new_state() for _ in range(1 + len(self._branches))]
 
     def positive_step(self, t: float, u: Array) -> float | None:
         lengths = {part: length for _, turns in self._branches for part, _, length in turns}
@@ -142,9 +151,9 @@ class _Split(Stepper):
             )
 
 
-def share_out(parts: Sequence[Part], system: System) -> dict[Part, Sequence[str]]:
+def share_out(parts: Sequence[Part], equations: Equations) -> dict[Part, Sequence[str]]:
     """The labels of each part, after checking that every term is in exactly one."""
-    labels = list(dict.fromkeys(term.label for term in system.terms))
+    labels = list(dict.fromkeys(term.label for term in equations.terms))
     named = [label for part in parts for label in part.labels or ()]
     for label in named:
         if label not in labels:

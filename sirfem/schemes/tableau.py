@@ -1,5 +1,6 @@
-"""The order and the SSP coefficient of an explicit Runge–Kutta scheme, from its Butcher tableau."""
+"""The order and the SSP coefficient of a Runge–Kutta scheme, from its Butcher tableau."""
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
@@ -12,6 +13,8 @@ from sirfem.base.space import Array
 ROUNDING = 1e-13
 TYPED_DIGITS = 1e-8  # tables in papers often stop at ten digits
 _HIGHEST_ORDER = 8
+BOUNDLESS = 1e6
+"""A radius that stands for any."""
 
 
 def coefficients(name: str, values: Any, dimensions: int) -> Array:
@@ -55,15 +58,18 @@ def euler_form(a: Array, b: Array, radius: float) -> Array:
     butcher = np.zeros((stages + 1, stages + 1))
     butcher[:stages, :stages], butcher[stages, :stages] = a, b
     form = np.column_stack([np.ones(stages + 1), radius * butcher[:, :stages]])
-    for row in range(1, stages + 1):
+    for row in range(stages + 1):
         form[row] -= radius * butcher[row, :row] @ form[:row]
+        form[row] /= 1 + radius * butcher[row, row]
     return form
 
 
 def ssp_coefficient_of(a: Array, b: Array) -> float:
     """The largest radius at which no weight of `euler_form` is negative."""
-    low, high = 0.0, len(b) + 1.0
-    for _ in range(60):
+    if euler_form(a, b, BOUNDLESS).min() >= -1e-9 and euler_form(a, b, 1e3).min() >= -1e3 * ROUNDING:
+        return math.inf
+    low, high = 0.0, 1e3 if a.diagonal().any() else len(b) + 1.0
+    for _ in range(70):
         middle = (low + high) / 2
         low, high = (middle, high) if euler_form(a, b, middle).min() >= -ROUNDING else (low, middle)
     if low < 1e-4:  # negative weights that vanish with the radius hide under the rounding

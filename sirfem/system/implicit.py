@@ -1,27 +1,26 @@
 """Linearly implicit steps that stay non-negative and conservative at any length."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.operators.diffusion import Diffusion
+from sirfem.operators.edges import Edges
 from sirfem.system.elimination import Elimination
-from sirfem.system.ingredients import Move
+from sirfem.system.formulation import Move
+from sirfem.system.ingredients import Ingredients
 from sirfem.system.sparse import Block, Factors
 from sirfem.system.sweep import UNDERFLOW
-from sirfem.system.system import System
 from sirfem.system.triangular import SerialFactors
-from sirfem.terms.kinds import Flow
+from sirfem.terms.term import Flow
 
 LINEAR_SOLVERS = ("auto", "direct", "iterative")
-Shares: TypeAlias = Mapping[Move, Array | float]
 
 _IN_TRANSIT = 1e-13  # of each compartment, when the sweeps stop
 _SWEEPS_BEAT_NEW_FACTORS = 10.0  # up to this many Euler bounds
@@ -30,67 +29,112 @@ _FACTORS_LOSE_DIGITS = 30.0  # from this many Euler bounds on
 _FACTORS_KEPT = 3  # for each movement: a step, its half, and a short one
 
 
+class Hop(NamedTuple):
+    """A movement with its factors frozen: pull·A(push·x) arrive, and push·A*(pull)·x leave."""
+
+    move: Move
+    push: Array | float
+    pull: Array | float
+
+
+class _Route(NamedTuple):
+    """A hop, with what follows from its pull. Nobody arrives at a vertex that is held at zero."""
+
+    hop: Hop
+    row: int
+    operator: Any
+    arriving: Array | float
+    exit: Array
+    leak: Array | float
+
+
 @dataclass
 class _Problem:
-    """x + (sinks + what is passed on)·x − (what is passed in) − Σ share·(W − exit) x = known."""
+    """x + (sinks + what is passed on)·x − (what is passed in) − (what the routes bring and take) = known."""
 
     sinks: list[Any]
     passed: dict[tuple[int, int], Array]
-    diffusing: dict[Move, Array | float]
+    factorised: list[_Route]
 
 
 class ImplicitSolver:
     """Solves out = known + (the given terms, in proportion to out)."""
 
-    def __init__(self, system: System, method: str) -> None:
-        self._space, self._layout, self._method = system.space, system.layout, method
-        self._capacity = _FACTORS_KEPT * len(system.moves)
+    def __init__(self, ingredients: Ingredients, method: str, moves: int) -> None:
+        self._ingredients, self._form, self._method = ingredients, ingredients.form, method
+        self._space, self._layout = self._form.space, self._form.layout
+        self._capacity = _FACTORS_KEPT * moves
         self._kept: dict[tuple[Any, ...], Factors | SerialFactors] = {}
         self._coupled: Factors | None = None
+        self.steady = {move for move in self._form.moves.values() if self._form.is_steady(move.pull)}
+        """The moves whose pull reads neither the state nor the time."""
+        self._reaches: dict[Move, tuple[int, Array]] = {}
 
-    def solve(self, known: Array, out: Array, flows: Mapping[Flow, Array], moves: Shares) -> None:
-        """Each flow and move comes with its rate times the step."""
+    def solve(self, known: Array, out: Array, flows: Mapping[Flow, Array], hops: Sequence[Hop]) -> None:
+        """Each flow comes with its rate times the step, and so does each hop's push."""
         layout, count = self._layout, len(self._layout.names)
-        problem = _Problem([0.0] * count, {}, {})
-        share: Any
+        problem, given = _Problem([0.0] * count, {}, []), known[:count]
         for flow, share in flows.items():
-            source = layout.row(str(flow.source))
-            if flow.target is None:
-                problem.sinks[source] = problem.sinks[source] + share
+            if flow.source is None:
+                given = given.copy()
+                given[layout.row(str(flow.target))] += share
+            elif flow.target is None:
+                problem.sinks[layout.row(flow.source)] = problem.sinks[layout.row(flow.source)] + share
             else:
-                pair = (layout.row(flow.target), source)
+                pair = (layout.row(flow.target), layout.row(flow.source))
                 problem.passed[pair] = problem.passed.get(pair, 0.0) + share
-        lengths = {move: self._largest(share * move.transport.exit) for move, share in moves.items()}
-        reusable = not flows and all(isinstance(share, float) for share in moves.values())
-        swept = {}
-        for move, share in moves.items():
-            if self._factorises(move, lengths[move], reusable=reusable):
-                problem.diffusing[move] = share
+        reusable = not flows and all(isinstance(hop.push, float) and hop.move in self.steady for hop in hops)
+        routes, swept, longest = list(map(self._route, hops)), [], 0.0
+        for route in routes:
+            length = self._largest(route.exit)
+            if self._factorises(route, length, reusable=reusable):
+                problem.factorised.append(route)
             else:
-                swept[move] = share
-                problem.sinks[move.row] = problem.sinks[move.row] + share * move.transport.exit
+                swept.append(route)
+                problem.sinks[route.row], longest = (
+                    problem.sinks[route.row] + route.exit,
+                    max(longest, length),
+                )
 
         inverse = self._inverse(problem, reusable=reusable and not swept)
-        x = out[:count] = inverse(known[:count])
+        x = out[:count] = inverse(given)
         if swept:
-            in_transit = self._sweep(inverse, swept, x, max(lengths[move] for move in swept))
+            in_transit = self._sweep(inverse, swept, x, longest)
             np.add(x, in_transit, out=out[:count])
         out[count:] = known[count:]
         for flow, share in flows.items():
-            out[layout.tally_row[flow]] += share * x[layout.row(str(flow.source))]
-        for move, share in moves.items():
-            if move.tally_row is not None:
-                out[move.tally_row] += share * move.transport.leak * x[move.row]
+            out[layout.tally_row[flow]] += (
+                share if flow.source is None else share * x[layout.row(flow.source)]
+            )
+        for route in routes:
+            if route.hop.move.tally is not None:
+                out[route.hop.move.tally] += route.leak * x[route.row]
+
+    def _route(self, hop: Hop) -> _Route:
+        move, ingredients, free = hop.move, self._ingredients, self._form.free
+        version, reaches = self._reaches.get(move, (-1, np.empty(0)))
+        if version != ingredients.version or move not in self.steady:
+            pulls = [
+                np.full(self._space.size, hop.pull),
+                *([] if move.tally is None else [hop.pull * (1 - free)]),
+            ]
+            reaches = free * ingredients.multiply(self._form.adjoints[move.term.operator], pulls)
+            self._reaches[move] = ingredients.version, reaches
+        if move.tally is None:
+            return _Route(hop, move.row, move.term.operator, hop.pull, hop.push * reaches[0], 0.0)
+        return _Route(hop, move.row, move.term.operator, free * hop.pull, *(hop.push * reaches))
 
     def _largest(self, values: Array | float) -> float:
         return float(self._space.comm.allreduce(np.max(values, initial=0.0), op=MPI.MAX))
 
-    def _factorises(self, move: Move, length: float, *, reusable: bool) -> bool:
-        if not isinstance(move.transport, Diffusion) or self._method == "iterative":
+    def _factorises(self, route: _Route, length: float, *, reusable: bool) -> bool:
+        if not isinstance(route.operator, Edges) or self._method == "iterative":
             return False
         return self._method == "direct" or reusable or length > _SWEEPS_BEAT_NEW_FACTORS
 
-    def _sweep(self, inverse: Callable[[Array], Array], moves: Shares, x: Array, length: float) -> Array:
+    def _sweep(
+        self, inverse: Callable[[Array], Array], routes: list[_Route], x: Array, length: float
+    ) -> Array:
         """Add to x, hop by hop, where those who move come to rest; return those who are still on their way.
 
         Every term is non-negative, and with the last ones counted nobody is lost, wherever the sweeps stop.
@@ -100,17 +144,18 @@ class ImplicitSolver:
                 f"The step is {length:.3g} times the explicit bound of the movement, too long to solve by sweeps. "
                 'Take a shorter step or, for diffusion, linear_solver="direct".'
             )
-        by_transport = defaultdict(list)
-        for move in moves:
-            by_transport[move.transport].append(move)
+        by_operator = defaultdict(list)
+        for route in routes:
+            by_operator[route.operator].append(route)
         settled = x
         while True:
             arriving = np.zeros_like(x)
-            for transport, group in by_transport.items():
-                gains = np.empty((len(group), x.shape[1]))
-                transport.apply([moves[move] * settled[move.row] for move in group], list(gains))
-                for move, gain in zip(group, gains, strict=True):
-                    arriving[move.row] += gain
+            for operator, group in by_operator.items():
+                gains = self._ingredients.multiply(
+                    operator, [each.hop.push * settled[each.row] for each in group]
+                )
+                for route, gain in zip(group, gains, strict=True):
+                    arriving[route.row] += route.arriving * gain
             totals = np.array([np.abs(arriving) @ self._space.mass, np.abs(x) @ self._space.mass])
             self._space.comm.Allreduce(MPI.IN_PLACE, totals)
             if not np.any(totals[0] > _IN_TRANSIT * totals[1] + UNDERFLOW):
@@ -119,29 +164,31 @@ class ImplicitSolver:
             x += settled
 
     def _inverse(self, problem: _Problem, *, reusable: bool) -> Callable[[Array], Array]:
-        if not problem.diffusing:
+        if not problem.factorised:
             return Elimination(problem.sinks, problem.passed).solve
         inverse = partial(self._solve_rows, problem) if reusable else self._factorise_together(problem)
-        shares = [share * move.transport.exit for move, share in problem.diffusing.items()]
+        shares = [route.exit for route in problem.factorised]
         if max(map(self._largest, [*shares, *problem.passed.values()])) < _FACTORS_LOSE_DIGITS:
             return inverse
         return partial(self._refined, problem, inverse)
 
     def _solve_rows(self, problem: _Problem, known: Array) -> Array:
-        alike: dict[tuple[Any, ...], dict[int, Shares]] = defaultdict(dict)
-        for row in sorted({move.row for move in problem.diffusing}):
-            moves = {move: share for move, share in problem.diffusing.items() if move.row == row}
-            # Steps that differ by rounding share their factors.
-            key = tuple(
-                (move.transport, move.transport.version, f"{share:.13e}") for move, share in moves.items()
-            )
-            alike[key][row] = moves
+        alike: dict[tuple[Any, ...], dict[int, list[_Route]]] = defaultdict(dict)
+        for row in sorted({route.row for route in problem.factorised}):
+            routes = [route for route in problem.factorised if route.row == row]
+            alike[tuple(map(self._key, routes))][row] = routes
         x = known.copy()
         for key, rows in alike.items():
             self._factors_for(key, next(iter(rows.values()))).solve_each([x[row] for row in rows])
         return x
 
-    def _factors_for(self, key: tuple[Any, ...], moves: Shares) -> Factors | SerialFactors:
+    def _key(self, route: _Route) -> tuple[Any, ...]:
+        """Steps that differ by rounding share their factors."""
+        pull = route.hop.move.pull
+        version = route.operator.version if pull.is_number else self._ingredients.version
+        return route.operator, pull, version, f"{route.hop.push:.13e}"
+
+    def _factors_for(self, key: tuple[Any, ...], routes: list[_Route]) -> Factors | SerialFactors:
         factors = self._kept.pop(key, None)
         if factors is None:
             if len(self._kept) >= self._capacity:
@@ -150,7 +197,7 @@ class ImplicitSolver:
                 factors = (
                     SerialFactors(self._space) if self._space.comm.size == 1 else Factors(self._space, 1)
                 )
-            factors.factorise([Block(0, 0, 1.0), *(b for each in moves.items() for b in _blocks(0, *each))])
+            factors.factorise([Block(0, 0, 1.0), *(block for route in routes for block in _blocks(0, route))])
         self._kept[key] = factors
         return factors
 
@@ -158,8 +205,8 @@ class ImplicitSolver:
         blocks = [Block(row, row, 1 + sink) for row, sink in enumerate(problem.sinks)]
         for (target, source), share in problem.passed.items():
             blocks += [Block(source, source, share), Block(target, source, -share)]
-        for move, speed in problem.diffusing.items():
-            blocks += _blocks(move.row, move, speed)
+        for route in problem.factorised:
+            blocks += _blocks(route.row, route)
         factors = self._coupled = self._coupled or Factors(self._space, len(problem.sinks))
         factors.factorise(blocks)
 
@@ -179,13 +226,12 @@ class ImplicitSolver:
         for (target, source), share in problem.passed.items():
             residual[source] -= share * x[source]
             residual[target] += share * x[source]
-        for move, speed in problem.diffusing.items():
-            assert isinstance(move.transport, Diffusion)
-            residual[move.row] += move.transport.net(speed * x[move.row])
+        for route in problem.factorised:
+            net = route.operator.net(route.hop.push * x[route.row], route.hop.pull)
+            residual[route.row] += self._form.free * net
         # Near underflow the residual is noise.
         return np.where(np.abs(x) > UNDERFLOW, x + inverse(residual), x)
 
 
-def _blocks(row: int, move: Move, share: Array | float) -> list[Block]:
-    assert isinstance(move.transport, Diffusion)
-    return [Block(row, row, share * move.transport.exit), Block(row, row, -1.0, move.transport, share)]
+def _blocks(row: int, route: _Route) -> list[Block]:
+    return [Block(row, row, route.exit), Block(row, row, -route.arriving, route.operator, route.hop.push)]

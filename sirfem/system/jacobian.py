@@ -1,75 +1,88 @@
-"""The derivative of a system's right-hand side, from the formulas of its terms."""
+"""The derivative of a right-hand side, from the formulas of its terms."""
+
+from collections import defaultdict
 
 import numpy as np
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
-from sirfem.operators.diffusion import Diffusion
-from sirfem.system.loops import Formulas
+from sirfem.operators.edges import Edges
+from sirfem.system.equations import Equations
 from sirfem.system.sparse import Block
-from sirfem.system.system import System
 from sirfem.terms.algebra import Formula
 
 
 class Jacobian:
-    """∂F/∂u at the state of the last `update`. Kernels are applied, never multiplied out."""
+    """∂F/∂u at the state of the last `update`. Operators are applied, never multiplied out."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        ingredients = system.ingredients
-        self._densities = ingredients.algebra.densities
-        symbols = [symbol for _, batch in system.batches for symbol in batch]
-        self._products = {symbol: ingredients.products[symbol] for symbol in symbols}
-        if not all(getattr(product.operator, "linear", True) for product in self._products.values()):
+    def __init__(self, equations: Equations) -> None:
+        self._equations, form = equations, equations.form
+        self.densities = form.algebra.densities
+        batches = (tuple(filter(form.reads_state, batch)) for batch in equations.subset.batches)
+        self._batches = [batch for batch in batches if batch]
+        self.products = {symbol: form.products[symbol] for batch in self._batches for symbol in batch}
+        if not all(product.operator.linear for product in self.products.values()):
             raise InputError(
                 "A shape-preserving interpolation has no derivative. Choose a linear kernel method."
             )
-        # Differentiate each row of F, named by its number, and each product's argument, named by its symbol.
-        formulas = dict(enumerate(system.formulas)) | {z: each.argument for z, each in self._products.items()}
-        derivatives = {
-            (name, variable): formula.diff(variable)
-            for name, formula in formulas.items()
-            for variable in (*self._densities, *symbols)
-            if formula.has(variable)
-        }
-        self._keys = list(derivatives)
-        self._evaluate = Formulas(ingredients, list(derivatives.values()))
-        self._partials: dict[int | Formula, dict[Formula, Array]] = {}
+        self.partials: dict[int | Formula, dict[Formula, Array]] = {}
+        """Of each row of F, named by its number, and of each product's argument, named by its symbol."""
 
     def update(self, t: float, u: Array) -> None:
-        self._partials = {}
+        equations, derivatives = self._equations, self._equations.subset.derivatives
+        now = equations.prepare(t, u, equations.subset.batches)
+        self.partials = {}
         for (name, variable), values in zip(
-            self._keys, self._evaluate(self._system.prepare(t, u), u), strict=True
+            derivatives, equations.evaluate(derivatives.values(), now, u), strict=True
         ):
-            self._partials.setdefault(name, {})[variable] = values
+            self.partials.setdefault(name, {})[variable] = values
 
     def apply(self, direction: Array, out: Array) -> None:
         """out = J·direction, for each row that `out` has."""
-        changes = dict(zip(self._densities, direction, strict=False))
+        changes = dict(zip(self.densities, direction, strict=False))
 
         def chain(name: int | Formula) -> Array:
-            terms = (
-                partial * changes[variable] for variable, partial in self._partials.get(name, {}).items()
-            )
+            terms = (partial * changes[variable] for variable, partial in self.partials.get(name, {}).items())
             return sum(terms, np.zeros(direction.shape[1]))
 
-        for operator, symbols in self._system.batches:
-            targets = [np.empty(direction.shape[1]) for _ in symbols]
-            operator.apply([chain(symbol) for symbol in symbols], targets)
-            changes.update(zip(symbols, targets, strict=True))
+        for batch in self._batches:
+            changes.update(zip(batch, self._multiply(batch, list(map(chain, batch))), strict=True))
         for row in range(len(out)):
             out[row] = chain(row)
 
+    def apply_transpose(self, weights: Array, out: Array) -> None:
+        """out = Jᵀ·weights."""
+        owed: dict[Formula, Array] = defaultdict(lambda: np.zeros(weights.shape[1]))
+
+        def pass_back(name: int | Formula, weight: Array) -> None:
+            for variable, partial in self.partials.get(name, {}).items():
+                owed[variable] += partial * weight
+
+        for row, weight in enumerate(weights):
+            pass_back(row, weight)
+        for batch in reversed(self._batches):
+            spread = self._multiply(batch, [owed[symbol] for symbol in batch], transposed=True)
+            for symbol, weight in zip(batch, spread, strict=True):
+                pass_back(symbol, weight)
+        out[:] = 0.0
+        out[: len(self.densities)] = [owed[density] for density in self.densities]
+
     def blocks(self) -> list[Block]:
-        """J without its kernels: the local terms, diffusion and Laplacians."""
+        """The sparse part of J: the local terms, and what passes along the edges."""
         blocks = []
-        for row in range(self._system.layout.shape[0]):
-            for variable, partial in self._partials.get(row, {}).items():
-                product = self._products.get(variable)
+        for row in range(self._equations.layout.rows):
+            for variable, partial in self.partials.get(row, {}).items():
+                product = self.products.get(variable)
                 if product is None:
-                    blocks.append(Block(row, self._densities.index(variable), partial))
-                elif isinstance(product.operator, Diffusion):
-                    blocks.append(
-                        Block(row, self._densities.index(product.argument), partial, product.operator)
-                    )
+                    blocks.append(Block(row, self.densities.index(variable), partial))
+                elif isinstance(product.operator, Edges):
+                    blocks += [
+                        Block(row, self.densities.index(inner), partial, product.operator, right)
+                        for inner, right in self.partials.get(variable, {}).items()
+                        if inner in self.densities
+                    ]
         return blocks
+
+    def _multiply(self, batch: tuple[Formula, ...], sources: list[Array], transposed: bool = False) -> Array:
+        operator = self.products[batch[0]].operator
+        return self._equations.ingredients.multiply(operator, sources, transposed=transposed).copy()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfem.base.space import Array
-from sirfem.terms import Model
-from sirfem.terms.kinds import Flow, Movement, Term
+from sirfem.terms.declaration import Declaration
+from sirfem.terms.term import Element
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,15 @@ class Layout:
     Tallies are advanced like densities, so every scheme gives the cumulative flows to its own order.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Declaration) -> None:
         self.names = model.names
         self.people = [self.row(name) for name in model.people]
-        flows = [term for term in model._terms if isinstance(term, Flow)]
-        movements = [term for term in model._terms if isinstance(term, Movement)]
+        flows, movements = model.flows, model.movements
         # Movement changes no total, unless a boundary that is held at zero absorbs it.
-        leaks = movements if model._zero_on else []
-        ends: dict[Term, tuple[str | None, str | None]] = {flow: (flow.source, flow.target) for flow in flows}
+        leaks = movements if model.zero_on else ()
+        ends: dict[Element, tuple[str | None, str | None]] = {
+            flow: (flow.source, flow.target) for flow in flows
+        }
         ends |= {leak: (leak.compartment, None) for leak in leaks}
 
         tally_of = {
@@ -41,13 +42,13 @@ class Layout:
         self.tallies = list(dict.fromkeys(tally_of.values()))
         self.tally_row = {term: len(self.names) + self.tallies.index(each) for term, each in tally_of.items()}
         self.labels = tuple(dict.fromkeys(tally.label for tally in self.tallies))
-        self.outflows = np.zeros((len(self.names), len(self.tallies)))
-        """1 where a tally counts nothing but what left that compartment."""
-        for column, tally in enumerate(self.tallies):
+        self.outflows: dict[int, list[int]] = {}
+        """For a compartment, the tallies that count nothing but what has left it."""
+        for row, tally in enumerate(self.tallies, start=len(self.names)):
             first, *others = {ends[term][0] for term in ends if tally_of[term] == tally}
             if first is not None and not others:
-                self.outflows[self.row(first), column] = 1.0
-        self.shape = (len(self.names) + len(self.tallies), model._space.size)
+                self.outflows.setdefault(self.row(first), []).append(row)
+        self.rows = len(self.names) + len(self.tallies)
 
         self.moving = {self.row(movement.compartment) for movement in movements}
         self.conserved_at_vertices = not self.moving & set(self.people) and all(
@@ -64,12 +65,13 @@ class Layout:
     def row(self, name: str) -> int:
         return self.names.index(name)
 
-    def by_label(self, rows: Array) -> Array:
+    def by_label(self, rows: Array, axis: int = 0) -> Array:
         """The compartments' rows, followed by one row for each label."""
         if len(self.labels) == len(self.tallies):
             return rows
-        merged = np.zeros((len(self.names) + len(self.labels), *rows.shape[1:]))
-        merged[: len(self.names)] = rows[: len(self.names)]
-        for tally, values in zip(self.tallies, rows[len(self.names) :], strict=True):
-            merged[len(self.names) + self.labels.index(tally.label)] += values
-        return merged
+        count, rows = len(self.names), np.moveaxis(rows, axis, 0)
+        merged = np.zeros((count + len(self.labels), *rows.shape[1:]))
+        merged[:count] = rows[:count]
+        for tally, values in zip(self.tallies, rows[count:], strict=True):
+            merged[count + self.labels.index(tally.label)] += values
+        return np.moveaxis(merged, 0, axis)

@@ -1,20 +1,19 @@
 """Formulas as C loops over the vertices."""
 
-from collections.abc import Sequence
+import ctypes
+from collections.abc import Collection, Sequence
 from string import Template
 from typing import Any
 
 import numpy as np
 
-from sirfem.base.native import Library
+from sirfem.base.native import Library, c_source, pointer
 from sirfem.base.space import Array
 from sirfem.system.c_printer import MACROS, CPrinter
-from sirfem.system.ingredients import Ingredients
+from sirfem.system.formulation import Formulation
 from sirfem.terms.algebra import Formula
 
-_HEADER = """
-#define INGREDIENTS int64_t size, const double *numbers, const double *constants, const double *const *arrays
-"""
+HEADER = MACROS + c_source(__file__, "ingredients.h")
 
 _EVALUATE = """
 void evaluate(INGREDIENTS, double t, const double *u, double *out)
@@ -32,55 +31,53 @@ void evaluate(INGREDIENTS, double t, const double *u, double *out)
 
 
 class Writer(CPrinter):
-    """Prints formulas as C, and compiles it. Floats become parameters, so new values need no new code."""
+    """Prints formulas as C, and compiles it."""
 
-    def __init__(self, ingredients: Ingredients) -> None:
+    def __init__(self, form: Formulation) -> None:
         super().__init__()
-        self._ingredients = ingredients
+        self._form = form
 
-    def compile(self, template: str, **parts: Sequence[str]) -> "Loop":
+    def compile(self, template: str, unstored: Collection[Formula] = (), **parts: Sequence[str]) -> "Loop":
         """Fill in the template. $outside and $inside declare what `code` has used, outside and in the loop."""
-        ingredients = self._ingredients
-        outside = [f"const double n{k} = numbers[{k}];" for k in range(len(self.numbers))]
+        algebra = self._form.algebra
+        outside = ["const int64_t size = given->size;"]
+        outside += [f"const double n{k} = numbers[{k}];" for k in range(len(self.numbers))]
         outside += [
-            f"const double {name} = constants[{k}];" for k, name in enumerate(ingredients.algebra.constants)
+            f"const double {name} = given->constants[{k}];" for k, name in enumerate(algebra.constants)
         ]
-        inside = [
-            f"const double {name} = u[{k} * size + i];"
-            for k, name in enumerate(ingredients.algebra.densities)
-        ]
-        for k, name in enumerate(ingredients.arrays):
-            if name in self.used:
-                outside.append(f"const double *{name}_at = arrays[{k}];")
+        inside = [f"const double {name} = u[{k} * size + i];" for k, name in enumerate(algebra.densities)]
+        for k, name in enumerate(self._form.arrays):
+            if name in self.used and name not in unstored:
+                outside.append(f"const double *{name}_at = given->arrays[{k}];")
                 inside.append(f"const double {name} = {name}_at[i];")
         lines = {"outside": outside, "inside": inside, **parts}
         source = Template(template).substitute({key: "\n".join(each) for key, each in lines.items()})
         # Without fused multiply-adds, a·b − a·b is exactly 0, on every processor.
-        library = Library(MACROS + _HEADER + source, ingredients.space.comm, ["-ffp-contract=off"])
-        return Loop(library, ingredients, np.array(self.numbers))
+        library = Library(HEADER + source, self._form.space.comm, ["-ffp-contract=off"])
+        return Loop(library, np.array(self.numbers))
 
 
 class Loop:
-    """Compiled functions whose first arguments are the ingredients."""
+    """Compiled functions, whose first argument is the ingredients' struct."""
 
-    def __init__(self, library: Library, ingredients: Ingredients, numbers: Array) -> None:
-        self._library = library
-        self._leading = (ingredients.space.size, numbers, ingredients.constants, ingredients.addresses)
+    def __init__(self, library: Library, numbers: Array) -> None:
+        self.library, self._numbers = library, numbers
+        self.numbers = pointer(numbers)
 
     def call(self, name: str, *arguments: Any) -> None:
-        self._library.call(name, *self._leading, *arguments)
+        self.library.call(name, self.numbers, *arguments)
 
 
 class Formulas:
     """Evaluates some formulas at every vertex, with the products as they stand."""
 
-    def __init__(self, ingredients: Ingredients, formulas: Sequence[Formula]) -> None:
-        writer = Writer(ingredients)
+    def __init__(self, form: Formulation, formulas: Sequence[Formula]) -> None:
+        writer = Writer(form)
         results = [f"out[{k} * size + i] = {writer.code(formula)};" for k, formula in enumerate(formulas)]
         self._loop = writer.compile(_EVALUATE, results=results)
-        self._shape = (len(formulas), ingredients.space.size)
+        self._shape = (len(formulas), form.space.size)
 
-    def __call__(self, t: float, state: Array) -> Array:
-        values = np.empty(self._shape)
-        self._loop.call("evaluate", t, state, values)
+    def __call__(self, struct: ctypes.c_void_p, t: float, state: Array, out: Array | None = None) -> Array:
+        values = np.empty(self._shape) if out is None else out
+        self._loop.call("evaluate", struct, t, state, values)
         return values

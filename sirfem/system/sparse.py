@@ -7,18 +7,19 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from sirfem.base.petsc import OPTIONS_PREFIX
 from sirfem.base.space import Array, VertexSpace
-from sirfem.operators.diffusion import Diffusion
+from sirfem.operators.edges import Edges
 from sirfem.operators.halo import Halo
 
 
 class Block(NamedTuple):
-    """How field `column` acts on field `row`: diag(left), or with a diffusion diag(left)·W·diag(right)."""
+    """How field `column` acts on field `row`: diag(left), or with edges diag(left)·A·diag(right)."""
 
     row: int
     column: int
     left: Array | float
-    diffusion: Diffusion | None = None
+    edges: Edges | None = None
     right: Array | float = 1.0
 
 
@@ -28,7 +29,7 @@ class BlockMatrix:
     def __init__(self, space: VertexSpace, fields: int) -> None:
         self._space, self._fields = space, fields
         self._own = Halo(space, np.empty(0, dtype=int))
-        self._pattern: list[tuple[int, int, int]] | None = None
+        self._pattern: list[tuple[Any, ...]] | None = None
         self.mat = PETSc.Mat().create(space.comm)
         self.mat.setSizes(((fields * space.size, None),) * 2)
         self.mat.setType("aij")
@@ -36,7 +37,7 @@ class BlockMatrix:
     def fill(self, blocks: Sequence[Block]) -> None:
         """Set the matrix to the sum of the blocks. The pattern is kept if it can be, and with it any ordering."""
         pattern = [
-            (block.row, block.column, block.diffusion.version if block.diffusion else 0) for block in blocks
+            (block.row, block.column, block.edges, block.edges and block.edges.version) for block in blocks
         ]
         if pattern != self._pattern:
             rows, columns = zip(*map(self._indices, blocks), strict=True)
@@ -48,19 +49,19 @@ class BlockMatrix:
 
     def _indices(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         rows = self._own.stacked(block.row, self._fields)
-        if block.diffusion is None:
+        if block.edges is None:
             return rows, self._own.stacked(block.column, self._fields)
-        matrix = block.diffusion.matrix
-        columns = block.diffusion.halo.stacked(block.column, self._fields)
+        matrix = block.edges.csr
+        columns = block.edges.halo.stacked(block.column, self._fields)
         return np.repeat(rows, np.diff(matrix.indptr)), columns[matrix.indices]
 
     def _values(self, block: Block) -> Array:
         left = np.broadcast_to(block.left, self._space.size)
-        if block.diffusion is None:
+        if block.edges is None:
             return left
-        matrix, right = block.diffusion.matrix, block.right
+        matrix, right = block.edges.csr, block.right
         if isinstance(right, np.ndarray):
-            right = block.diffusion.halo.extend(right)[matrix.indices]
+            right = block.edges.halo.extend(right)[matrix.indices]
         values: Array = np.repeat(left, np.diff(matrix.indptr)) * matrix.data * right
         return values
 
@@ -82,7 +83,7 @@ class Factors:
         self._comm = space.comm
         self._matrix = BlockMatrix(space, fields)
         self._solver = PETSc.KSP().create(space.comm)
-        self._solver.setOptionsPrefix("sirfem_factors_")
+        self._solver.setOptionsPrefix(f"{OPTIONS_PREFIX}factors_")
         self._solver.setType("preonly")
         use_exact_factors(self._solver.getPC(), space.comm)
 

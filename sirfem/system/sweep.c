@@ -1,14 +1,18 @@
 /* The template of a system's sweeps over the vertices; sweep.py fills in the model. */
 
-#define BLOCK 1024 /* vertices: few enough that a block is measured while it is still in the cache */
 #define ROWS $rows
 #define AT_VERTICES $at_vertices /* whether more than the sign is checked at each vertex */
 
 /* measures: each row's total, the least density, and the largest imbalance and the largest change in a
-   forbidden direction at a vertex, both relative to all that the vertex holds. */
-static inline void measure_block(int64_t size, int64_t first, int64_t last, const double *mass,
-                                 const double *before, const double *after, double *measures)
+   forbidden direction at a vertex, both relative to all that the vertex holds. In the ingredients these are
+   followed by the least rate that any stage has met, and the last result of fastest_exit. */
+void measure_block(int64_t size, int64_t first, int64_t last, const double *mass,
+                   const double *before, const double *after, double *measures)
 {
+    if (first == 0) {
+        memset(measures, 0, (ROWS + 3) * sizeof(double));
+        measures[ROWS] = INFINITY;
+    }
     double least = measures[ROWS], imbalance = measures[ROWS + 1], wrong_way = measures[ROWS + 2];
     $declare_totals
     #pragma omp simd reduction(+: $totals) reduction(min: least) reduction(max: imbalance, wrong_way)
@@ -26,18 +30,11 @@ static inline void measure_block(int64_t size, int64_t first, int64_t last, cons
     measures[ROWS] = least, measures[ROWS + 1] = imbalance, measures[ROWS + 2] = wrong_way;
 }
 
-static void start_measures(double *measures)
-{
-    memset(measures, 0, (ROWS + 3) * sizeof(double));
-    measures[ROWS] = INFINITY;
-}
-
-void measure(INGREDIENTS, const double *mass, const double *before, const double *after, double *measures)
+void measure(INGREDIENTS, const double *before, const double *after)
 {
     FLUSH_SUBNORMALS;
-    start_measures(measures);
-    for (int64_t first = 0; first < size; first += BLOCK)
-        measure_block(size, first, MIN(first + BLOCK, size), mass, before, after, measures);
+    for (int64_t first = 0; first == 0 || first < given->size; first += BLOCK)
+        measure_block(given->size, first, MIN(first + BLOCK, given->size), given->mass, before, after, given->measures);
     RESTORE_SUBNORMALS;
 }
 
@@ -47,15 +44,13 @@ void measure(INGREDIENTS, const double *mass, const double *before, const double
     weight * (keep * value - (dt * (exit)) * value + dt * (gain)) + other_weight * other[row * size + i]
 
 void stage(INGREDIENTS, double t, double dt, double keep, double weight, double other_weight,
-           const double *u, const double *other, double *out, double *least_rate,
-           const double *mass, const double *before, double *measures, const stencil *const *stencils)
+           const double *u, const double *other, double *out, const double *before, const stencil *const *stencils)
 {
     FLUSH_SUBNORMALS;
     $outside
     $declare_gains
-    double least = *least_rate;
-    if (before) start_measures(measures);
-    for (int64_t first = 0; first < size; first += BLOCK) {
+    double least = given->measures[ROWS + 3];
+    for (int64_t first = 0; first == 0 || first < size; first += BLOCK) {
         const int64_t last = MIN(first + BLOCK, size);
         $diffuse
         #pragma omp simd reduction(min: least)
@@ -66,14 +61,14 @@ void stage(INGREDIENTS, double t, double dt, double keep, double weight, double 
             least = MIN(least, lowest);
             $updates
         }
-        if (before) measure_block(size, first, last, mass, before, out, measures);
+        if (before) measure_block(size, first, last, given->mass, before, out, given->measures);
     }
-    *least_rate = least;
+    given->measures[ROWS + 3] = least;
     RESTORE_SUBNORMALS;
 }
 
 /* The largest total outflow per capita of any compartment at any vertex. */
-void fastest_exit(INGREDIENTS, double t, const double *u, double *result)
+void fastest_exit(INGREDIENTS, double t, const double *u)
 {
     FLUSH_SUBNORMALS;
     $outside
@@ -86,6 +81,6 @@ void fastest_exit(INGREDIENTS, double t, const double *u, double *result)
         $exits
         fastest = MAX(fastest, highest);
     }
-    *result = fastest;
+    given->measures[ROWS + 4] = fastest;
     RESTORE_SUBNORMALS;
 }

@@ -1,77 +1,73 @@
 """Writes a system's terms into sweep.c: one loop does the rates, the stage's update and the checks."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 
-from sirfem.operators.diffusion import Diffusion
+import sympy
+
+from sirfem.base.native import c_source
+from sirfem.operators.edges import Edges
 from sirfem.operators.stencil import HEADER, MOST_VECTORS
-from sirfem.system.ingredients import Ingredients, Move
+from sirfem.system.formulation import Formulation
 from sirfem.system.layout import Layout
 from sirfem.system.loops import Loop, Writer
-from sirfem.terms.kinds import Flow
+from sirfem.terms.algebra import Formula
+from sirfem.terms.term import Element
 
 UNDERFLOW = 1e-280
 """Changes in densities below this are not judged, since what underflows is lost."""
 
 
-def compile_sweeps(ingredients: Ingredients, flows: Sequence[Flow], moves: Sequence[Move]) -> Loop:
-    layout, writer = ingredients.layout, Writer(ingredients)
+def compile_sweeps(form: Formulation, terms: Sequence[Element], fused: Sequence[Formula]) -> Loop:
+    layout, writer = form.layout, Writer(form)
     rates = []
-    exits: list[list[str]] = [[] for _ in range(layout.shape[0])]
-    gains: list[list[str]] = [[] for _ in range(layout.shape[0])]
-    for k, flow in enumerate(flows):
-        rates.append(f"const double rate{k} = {writer.code(ingredients.rates[flow])};")
-        if flow not in ingredients.signed:
-            rates.append(f"lowest = MIN(lowest, rate{k});")
-        amount = f"rate{k}"
-        if flow.source is not None:
-            exits[layout.row(flow.source)].append(amount)
-            amount += f" * u{layout.row(flow.source)}"
-        if flow.target is not None:
-            gains[layout.row(flow.target)].append(amount)
-        gains[layout.tally_row[flow]].append(amount)
-    for k, move in enumerate(moves):
-        rates += [f"const double speed{k} = {writer.code(move.speed)};", f"lowest = MIN(lowest, speed{k});"]
-        exits[move.row].append(f"speed{k} * {writer.code(move.exit)}")
-        gain = (
-            f"{move.gain}_block[i - first]"
-            if isinstance(move.transport, Diffusion)
-            else writer.code(move.gain)
-        )
-        gains[move.row].append(f"speed{k} * {gain}")
-        if move.tally_row is not None:
-            gains[move.tally_row].append(f"speed{k} * {writer.code(move.leak)} * u{move.row}")
+    exits: list[list[str]] = [[] for _ in range(layout.rows)]
+    gains: list[list[str]] = [[] for _ in range(layout.rows)]
+    for k, term in enumerate(terms):
+        each = form.transfers[term]
+        rates.append(f"const double rate{k} = {writer.code(each.rate)};")
+        signs = [*([] if term in form.signed else [f"rate{k}"]), *map(writer.code, each.signs)]
+        rates += [f"lowest = MIN(lowest, {sign});" for sign in signs]
+        for rows, row, factor in (
+            (exits, each.source, each.leaving),
+            (gains, each.target, each.arriving),
+            (gains, each.tally, each.counted),
+        ):
+            if row is not None:
+                rows[row].append(
+                    f"rate{k}" if factor is sympy.S.One else f"rate{k} * ({writer.code(factor)})"
+                )
+    updates = [f"const double {symbol} = {symbol}_block[i - first];" for symbol in fused]
+    for row, (exit_, gain) in enumerate(zip(exits, gains, strict=True)):
+        updates.append(f"UPDATE({row}, u[{row} * size + i], {_sum(exit_)}, {_sum(gain)});")
     return writer.compile(
-        HEADER + files("sirfem.system").joinpath("sweep.c").read_text(encoding="utf-8"),
+        HEADER + c_source(__file__, "sweep.c"),
+        fused,
         rates=rates,
-        updates=[
-            f"UPDATE({row}, u[{row} * size + i], {_sum(exit_)}, {_sum(gain)});"
-            for row, (exit_, gain) in enumerate(zip(exits, gains, strict=True))
-        ],
+        updates=updates,
         exits=[f"highest = MAX(highest, {_sum(exit_)});" for exit_ in exits if exit_],
-        **_diffusion(moves),
+        **_stencils(form, fused),
         **_measurement(layout),
     )
 
 
-def by_diffusion(moves: Sequence[Move]) -> dict[Diffusion, list[Move]]:
-    """The moves whose products the sweep makes itself, a block at a time, so that they never go to memory."""
-    groups: dict[Diffusion, list[Move]] = {}
-    for move in moves:
-        if isinstance(move.transport, Diffusion):
-            groups.setdefault(move.transport, []).append(move)
+def by_operator(form: Formulation, fused: Sequence[Formula]) -> dict[Edges, dict[int, Formula]]:
+    """The fused products of each operator, by the row that it is applied to."""
+    groups: dict[Edges, dict[int, Formula]] = {}
+    for symbol in fused:
+        product = form.products[symbol]
+        assert isinstance(product.operator, Edges)
+        groups.setdefault(product.operator, {})[form.algebra.densities.index(product.argument)] = symbol
     return groups
 
 
-def _diffusion(moves: Sequence[Move]) -> dict[str, list[str]]:
-    declarations, calls = [], []
-    for k, group in enumerate(by_diffusion(moves).values()):
-        declarations += [f"double {move.gain}_block[BLOCK];" for move in group]
+def _stencils(form: Formulation, fused: Sequence[Formula]) -> dict[str, list[str]]:
+    declarations, calls = [f"double {symbol}_block[BLOCK];" for symbol in fused], []
+    for k, group in enumerate(by_operator(form, fused).values()):
         for skipped in range(0, len(group), MOST_VECTORS):
-            some, passed = group[skipped : skipped + MOST_VECTORS], f"passed{k}_{skipped}"
+            some, passed = list(group)[skipped : skipped + MOST_VECTORS], f"passed{k}_{skipped}"
             declarations.append(f"int64_t {passed} = 0;")
-            sources = ", ".join(f"u + {move.row} * size" for move in some)
-            targets = ", ".join(f"{move.gain}_block" for move in some)
+            sources = ", ".join(f"u + {row} * size" for row in some)
+            targets = ", ".join(f"{group[row]}_block" for row in some)
             calls.append(
                 f"stencil_rows(stencils[{k}], {len(some)}, {skipped}, first, last, &{passed}, "
                 f"(const double *[]){{{sources}}}, (double *[]){{{targets}}});"
@@ -84,7 +80,7 @@ def _sum(summands: Sequence[str]) -> str:
 
 
 def _measurement(layout: Layout) -> dict[str, list[str]]:
-    rows = range(layout.shape[0])
+    rows = range(layout.rows)
     lines = [f"total{row} += mass[i] * after[{row} * size + i];" for row in rows]
     for row in range(len(layout.names)):
         lines.append(f"const double old{row} = before[{row} * size + i], new{row} = after[{row} * size + i];")

@@ -1,196 +1,157 @@
-"""The System: the right-hand side of some of a model's terms, in the forms that schemes ask for."""
+"""`discretise`, and the System that it gives."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+import firedrake
 import numpy as np
-import sympy
-from mpi4py import MPI
+from firedrake.petsc import PETSc
 
-from sirfem.base.native import pointers
-from sirfem.base.space import Array
+from sirfem.base.errors import InputError, finite_number
+from sirfem.base.parallel import failing_together
+from sirfem.base.space import Array, Expression, VertexSpace
+from sirfem.system.equations import Equations
+from sirfem.system.formulation import Formulation
 from sirfem.system.ingredients import Ingredients
-from sirfem.system.loops import Formulas, Loop
-from sirfem.system.sweep import by_diffusion, compile_sweeps
-from sirfem.terms import Model
-from sirfem.terms.algebra import Formula
-from sirfem.terms.kinds import Flow, Movement, Term
+from sirfem.system.jacobian import Jacobian
+from sirfem.system.landmarks import Landmarks
+from sirfem.system.subset import Subset
+from sirfem.system.ts import new_ts
+from sirfem.system.validation import initial_state
+from sirfem.terms.model import Model
+from sirfem.terms.rates import time
+
+
+def discretise(model: Model) -> "System":
+    """The model as a `System` of ordinary differential equations, with the terms that it has now. Collective."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a sirfem.Model, not a {type(model).__name__}.")
+    space, kept = VertexSpace.present(model.mesh), model.compiled
+    if kept is None or kept.form.declared is not model.declared or kept.form.space is not space:
+        model.compiled = System(Formulation(model.declared, space))
+    system: System = model.compiled
+    return system
+
+
+@contextmanager
+def keeping_the_time() -> Iterator[None]:
+    """Put `time` back afterwards, for the sake of a run in whose callback this happens."""
+    clock = float(time)
+    try:
+        yield
+    finally:
+        time.assign(clock)
 
 
 class System:
-    """du/dt = F(u), with states laid out as `layout` says. Every method is collective."""
+    """du/dt = F(t, u), for the densities at the vertices. It never changes, and holds nothing of any run.
 
-    def __init__(self, ingredients: Ingredients, terms: Sequence[Term]) -> None:
-        self.ingredients = ingredients
-        self.space = ingredients.space
-        self.layout = ingredients.layout
-        self.terms = tuple(terms)
-        self.flows = [term for term in terms if isinstance(term, Flow)]
-        self.moves = [ingredients.moves[term] for term in terms if isinstance(term, Movement)]
-        self.measures = np.zeros(self.layout.shape[0] + 3)
-        """This rank's share of the last measurement; see sweep.c."""
-        self._parts: dict[tuple[Term, ...], System] = {self.terms: self}
-        self._arguments: dict[Formula, Formulas] = {}
-        rates = [ingredients.rates[flow] for flow in self.flows]
-        self._diffusions = by_diffusion(self.moves)
-        self._rate_batches = self._batches(rates)
-        migrating = [move.gain for move in self.moves if move.transport not in self._diffusions]
-        self._sweep_batches = self._batches([*rates, *migrating])
-        self.batches = self._batches([*rates, *(move.gain for move in self.moves)])
-        """The products that F needs, in order, with those of one operator together."""
+    A state u is an array of rows × this rank's vertices. Its first rows are the compartments, in the order of
+    the model's ``names``, and the rest add up the flows of each label. Constants and Functions are read at
+    each call. Every method is called on all ranks together.
+    """
 
-    @staticmethod
-    def of(model: Model) -> "System":
-        """The system of a whole model. The model keeps it until a term is added."""
-        if model._compiled is None:
-            model._compiled = System(Ingredients(model), model._terms)
-        system: System = model._compiled
-        return system
+    __internal__ = ("form", "subset", "landmarks", "equations")
 
-    def part(self, terms: Iterable[Term]) -> "System":
-        """The system of some of the terms, on the same states."""
-        key = tuple(terms)
-        if key not in self._parts:
-            self._parts[key] = System(self.ingredients, key)
-        return self._parts[key]
+    def __init__(self, form: Formulation) -> None:
+        self.form, self.subset = form, Subset(form, form.declared.terms)
 
-    def new_state(self) -> Array:
-        return np.zeros(self.layout.shape)
+    def __repr__(self) -> str:
+        return f"<System: {' '.join(self.form.layout.names)}, states of {self._shape[0]} by {self._shape[1]}>"
 
-    def stage(
-        self,
-        t: float,
-        dt: float,
-        u: Array,
-        out: Array,
-        *,
-        keep: float = 1.0,
-        weight: float = 1.0,
-        plus: tuple[float, Array] | None = None,
-        before: Array | None = None,
-    ) -> None:
-        """out = weight·(keep·u + dt·F(t, u)) + plus[0]·plus[1]. Given `before`, also `measure(before, out)`."""
-        t = self.prepare(t, u, self._sweep_batches)
-        other_weight, other = plus or (0.0, u)
-        numbers = map(float, (t, dt, keep, weight, other_weight))
-        stencils = [
-            diffusion.stencil.ready_for([u[move.row] for move in moves])
-            for diffusion, moves in self._diffusions.items()
-        ]
-        watching = (self.ingredients.least_rate, self.space.mass, before, self.measures)
-        self._sweeps.call(
-            "stage", *numbers, u, other, out, *watching, pointers(stencils) if stencils else None
+    def pack(self, initial: Mapping[str, Expression]) -> Array:
+        """The state with these densities, given as to `solve`."""
+        with self._present(float(time)) as equations:
+            return initial_state(equations, initial)
+
+    def unpack(self, u: Any) -> dict[str, firedrake.Function]:
+        """Each compartment's density in a state or in a TS's solution, by name."""
+        rows = self._state(u.array_r if isinstance(u, PETSc.Vec) else u, "u")
+        return {
+            name: self.form.space.function(rows[k], name) for k, name in enumerate(self.form.layout.names)
+        }
+
+    def rhs(self, t: float, u: Array) -> Array:
+        """F(t, u), as a new array."""
+        with self._present(t) as equations:
+            out = equations.new_state()
+            equations.slope(t, self._state(u, "u"), out)
+            return out
+
+    def jvp(self, t: float, u: Array, v: Array) -> Array:
+        """F′(t, u)·v, the exact derivative in the direction v, as a new array."""
+        return self._derivative(Jacobian.apply, t, u, self._state(v, "v"))
+
+    def vjp(self, t: float, u: Array, w: Array) -> Array:
+        """F′(t, u)ᵀ·w, as a new array. Σ w·jvp(v) = Σ vjp(w)·v, with plain sums over all ranks."""
+        return self._derivative(Jacobian.apply_transpose, t, u, self._state(w, "w"))
+
+    def ts(self, initial: Mapping[str, Expression], *, split: bool = False) -> Any:
+        """A PETSc TS with its solution, right-hand side and exact Jacobian set, to configure and solve yourself.
+
+        Nothing checks its steps, or lands them on switches. Pass its solution to `unpack`.
+
+        :param split: make diffusion the TS's implicit part, for ``arkimex``. Explicit types refuse that.
+        """
+        with keeping_the_time():
+            equations = self.equations(float(time))
+
+        def afresh(callback: Callable[..., None]) -> Callable[..., None]:
+            def call(*arguments: Any) -> None:
+                with keeping_the_time():
+                    equations.ingredients.refresh()
+                    callback(*arguments)
+
+            return call
+
+        ts = new_ts(
+            equations,
+            initial_state(equations, initial),
+            afresh,
+            implicit="stiff" if split else "none",
+            factorised=True,
         )
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        return ts
 
-    def slope(self, t: float, u: Array, out: Array) -> None:
-        """out = F(t, u)."""
-        self.stage(t, 1.0, u, out, keep=0.0)
-
-    def measure(self, before: Array, after: Array) -> None:
-        """Fill `measures` for a step from one state to the other."""
-        self._sweeps.call("measure", self.space.mass, before, after, self.measures)
-
-    def exit_rate(self, t: float, u: Array) -> float:
-        """The reciprocal of the longest Euler step that keeps every density, and every rate, non-negative."""
-        fastest = np.zeros(1)
-        self._sweeps.call("fastest_exit", self.prepare(t, u, self._sweep_batches), u, fastest)
-        # The step that follows starts with these same products.
-        self.ingredients.prepared = (self, t, u.ctypes.data)
-        return float(self.space.comm.allreduce(fastest[0], op=MPI.MAX)) + self.rate_drain(t, u)
-
-    def rate_drain(self, t: float, u: Array) -> float:
-        """How fast, per unit of itself, a rate that holds a Laplacian is lowered by its own flow."""
-        if self._drains is None:
-            return 0.0
-        drains = self._drains(self.prepare(t, u, self._rate_batches), u)
-        return float(self.space.comm.allreduce(drains.max(initial=0.0), op=MPI.MAX))
-
-    def rates(self, t: float, u: Array) -> dict[Flow, Array]:
-        """The rate of each flow at each vertex."""
-        values = dict(zip(self.flows, self._rates(self.prepare(t, u, self._rate_batches), u), strict=True))
-        least_rate = self.ingredients.least_rate
-        for flow, rate in values.items():
-            if flow not in self.ingredients.signed:
-                least_rate[0] = rate.min(initial=least_rate[0])
-        return values
-
-    def prepare(self, t: float, u: Array, batches: list[tuple[Any, list[Formula]]] | None = None) -> float:
-        """Apply the operators to this state, and give the time at which to read the rates."""
-        ingredients = self.ingredients
-        prepared, ingredients.prepared = ingredients.prepared, None
-        now = ingredients.at(t)
-        if prepared is not None and batches is not None and prepared == (self, t, u.ctypes.data):
-            return now
-        for operator, symbols in self.batches if batches is None else batches:
-            due = [symbol for symbol in symbols if symbol not in ingredients.settled]
-            if due:
-                sources = [self._argument(ingredients.products[symbol].argument, now, u) for symbol in due]
-                operator.apply(sources, [ingredients.arrays[symbol] for symbol in due])
-                ingredients.settled.update(symbol for symbol in due if ingredients.products[symbol].invariant)
-        return now
+    def equations(self, start: float, linear_solver: str = "auto", *, conserving: bool = False) -> Equations:
+        """The whole right-hand side, with the values and the work space of a new run."""
+        return Equations(self.subset, Ingredients(self.form, start, conserving=conserving), linear_solver)
 
     @cached_property
-    def formulas(self) -> list[Formula]:
-        """F, row by row."""
-        layout, densities = self.layout, self.ingredients.algebra.densities
-        rows = [sympy.Integer(0)] * layout.shape[0]
-        for flow in self.flows:
-            amount = self.ingredients.rates[flow]
-            if flow.source is not None:
-                amount *= densities[layout.row(flow.source)]
-                rows[layout.row(flow.source)] -= amount
-            if flow.target is not None:
-                rows[layout.row(flow.target)] += amount
-            rows[layout.tally_row[flow]] += amount
-        for move in self.moves:
-            rows[move.row] += move.speed * (move.gain - move.exit * densities[move.row])
-            if move.tally_row is not None:
-                rows[move.tally_row] += move.speed * move.leak * densities[move.row]
-        return rows
+    def landmarks(self) -> Landmarks:
+        return Landmarks(self.form.declared, self.form.space)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.form.layout.rows, self.form.space.size
 
     @cached_property
-    def _sweeps(self) -> Loop:
-        return compile_sweeps(self.ingredients, self.flows, self.moves)
+    def _scratch(self) -> Equations:
+        """Work space for single calls, which each bring it up to date."""
+        return self.equations(float(time))
 
-    @cached_property
-    def _rates(self) -> Formulas:
-        return Formulas(self.ingredients, [self.ingredients.rates[flow] for flow in self.flows])
+    @contextmanager
+    def _present(self, t: float) -> Iterator[Equations]:
+        with keeping_the_time():
+            time.assign(finite_number("t", t))
+            self._scratch.ingredients.refresh(t)
+            yield self._scratch
 
-    @cached_property
-    def _drains(self) -> Formulas | None:
-        density = dict(zip(self.layout.names, self.ingredients.algebra.densities, strict=True))
-        drains = []
-        for flow in self.flows:
-            if flow in self.ingredients.signed and flow.source and flow.target:
-                rate, source = self.ingredients.rates[flow], density[flow.source]
-                drains.append((rate.diff(source) - rate.diff(density[flow.target])) * source)
-        return Formulas(self.ingredients, drains) if drains else None
+    def _derivative(self, product: Callable[..., None], t: float, u: Array, vector: Array) -> Array:
+        with self._present(t) as equations:
+            jacobian, out = Jacobian(equations), equations.new_state()
+            jacobian.update(t, self._state(u, "u"))
+            product(jacobian, vector, out)
+            return out
 
-    def _argument(self, formula: Formula, t: float, u: Array) -> Array:
-        densities = self.ingredients.algebra.densities
-        if formula in densities:
-            row: Array = u[densities.index(formula)]
-            return row
-        if formula not in self._arguments:
-            self._arguments[formula] = Formulas(self.ingredients, [formula])
-        return self._arguments[formula](t, u).ravel()
-
-    def _batches(self, formulas: Sequence[Formula]) -> list[tuple[Any, list[Formula]]]:
-        products = self.ingredients.products
-        needed = {symbol for formula in formulas for symbol in formula.free_symbols}
-        for symbol in reversed(products):
-            if symbol in needed:
-                needed |= products[symbol].argument.free_symbols
-        depths: dict[Formula, int] = {}
-        batches: dict[tuple[int, Any], list[Formula]] = {}
-        for symbol, product in products.items():
-            depths[symbol] = 1 + max(
-                (depths.get(each, 0) for each in product.argument.free_symbols), default=0
-            )
-            if symbol in needed:
-                batches.setdefault((depths[symbol], product.operator), []).append(symbol)
-        return [
-            (operator, batches[depth, operator])
-            for depth, operator in sorted(batches, key=lambda key: key[0])
-        ]
+    def _state(self, given: Any, name: str) -> Array:
+        with failing_together(self.form.space.comm):
+            values = np.require(given, float, ["C", "W"])
+            if values.shape not in (self._shape, (int(np.prod(self._shape)),)):
+                raise InputError(
+                    f"{name} has the shape {values.shape}, but a state has {self._shape}. Make one with pack."
+                )
+        return values.reshape(self._shape)

@@ -1,13 +1,12 @@
 """LU factors on one rank, laid out for triangular.c."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sirfem.base.native import Library, pointers
+from sirfem.base.native import Library, c_source, pointers
 from sirfem.base.space import Array, VertexSpace
 from sirfem.system.sparse import Block, BlockMatrix
 
@@ -19,7 +18,7 @@ class SerialFactors:
 
     def __init__(self, space: VertexSpace) -> None:
         self._matrix = BlockMatrix(space, 1)
-        source = files("sirfem.system").joinpath("triangular.c").read_text(encoding="utf-8")
+        source = c_source(__file__, "triangular.c")
         self._library = Library(source, space.comm)
         self._work = np.empty((space.size, _AT_ONCE))
         self._arrays: tuple[np.ndarray, ...] = ()

@@ -1,6 +1,5 @@
-"""A model as a list of labelled terms: a description, with no numerics."""
+"""A model as a list of labelled terms: a description, with no numerics. These are the kinds to build on."""
 
-from sirfem.terms.model import Model
-from sirfem.terms.rates import quotient, switch, time
+from sirfem.terms.term import Flow, Movement, Term
 
-__all__ = ["Model", "quotient", "switch", "time"]
+__all__ = ["Flow", "Movement", "Term"]

@@ -15,9 +15,9 @@ from sirfem.base.errors import InputError
 from sirfem.base.evaluation import scalar_form
 from sirfem.base.space import Expression
 from sirfem.terms import reals
-from sirfem.terms.kinds import Convolution, Laplacian, Unknown
 from sirfem.terms.rates import time
 from sirfem.terms.reals import Formula as Formula
+from sirfem.terms.symbols import Convolution, Laplacian, Unknown
 
 OPERATIONS: dict[type, Callable[..., Formula]] = {
     classes.Sum: operator.add,

@@ -12,12 +12,10 @@ from sirfem.base.figures import ALERT, INK, plain_text, save_figure
 from sirfem.base.parallel import on_root
 from sirfem.base.space import Array
 from sirfem.terms.algebra import Algebra
-from sirfem.terms.kinds import Movement
+from sirfem.terms.declaration import Declaration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from sirfem.terms.model import Model
 
 _STEP, _DROP, _STUB = 1.7, 1.35, 0.8  # inches between columns, between the rows, and of a free-ended arrow
 _IN_WORDS = 4  # so many flows with one label and target are a note, since arrows would hide the rest
@@ -31,9 +29,9 @@ class Arrow(NamedTuple):
     """False where the start feeds the end and loses nothing by it, as in shedding."""
 
 
-def draw(model: "Model", path: str | os.PathLike[str] | None, overwrite: bool) -> "Figure":
+def draw(model: Declaration, path: str | os.PathLike[str] | None, overwrite: bool) -> "Figure":
     """The chart. If there is a path, one rank saves it."""
-    comm = MPI.COMM_WORLD if model._well_mixed else model.mesh.comm
+    comm = MPI.COMM_WORLD if model.well_mixed else model.mesh.comm
     with plain_text():
         figure = _Chart(model).figure
         if path is not None:
@@ -41,19 +39,19 @@ def draw(model: "Model", path: str | os.PathLike[str] | None, overwrite: bool) -
     return figure
 
 
-def arrows_and_notes(model: "Model") -> tuple[list[Arrow], list[str]]:
+def arrows_and_notes(model: Declaration) -> tuple[list[Arrow], list[str]]:
     """What to draw, and what to say in words below it. A term whose rate is 0 is left out."""
     algebra, arrows = Algebra(model.compartments), []
     groups: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for term in model._terms:
+    for term in model.terms:
         rate = algebra.formula(term.rate)
         if rate.is_zero:
             continue
         for symbol, (_, argument) in reversed(algebra.nonlocals.items()):
             rate = rate.xreplace({symbol: symbol * argument})
         read = [name for name, u in zip(model.names, algebra.densities, strict=True) if rate.has(u)]
-        if isinstance(term, Movement):
-            groups[term.label, ""].append(term.compartment)
+        if term.source == term.target:
+            groups[term.label, ""].append(str(term.source))
         elif term.source is None and len(read) == 1 and read != [term.target]:
             arrows.append(Arrow(read[0], term.target, term.label, carries=False))
         else:
@@ -91,7 +89,7 @@ def places(names: tuple[str, ...], arrows: list[Arrow]) -> dict[str, Array]:
 class _Chart:
     """Drawn in inches, so that text and boxes keep their size in a chart of any width."""
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Declaration) -> None:
         from matplotlib.figure import Figure
 
         arrows, notes = arrows_and_notes(model)

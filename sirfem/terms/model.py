@@ -4,20 +4,26 @@ import math
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import firedrake
 from mpi4py import MPI
-from ufl.algorithms import extract_coefficients
 
-from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.errors import InputError, described
 from sirfem.base.internals import boundary_markers
 from sirfem.base.parallel import warn
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
+from sirfem.operators import Operator
 from sirfem.terms import chart, printing, rates
-from sirfem.terms.kinds import Boundary, Compartment, Convolution, Flow, Laplacian, Movement, Term, Unknown
+from sirfem.terms.declaration import Declaration
+from sirfem.terms.diffusion import Diffusion, weights
+from sirfem.terms.migration import Migration
+from sirfem.terms.spelling import Spelling
+from sirfem.terms.symbols import Compartment, Convolution, Laplacian
+from sirfem.terms.term import Boundary, Element, Flow, Movement, Term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +39,8 @@ class Model:
     compartments, Constants, Functions, coordinates and `time`.
     """
 
+    __internal__ = ("declared", "compiled")
+
     mesh: Mesh
     """The mesh; for a well-mixed model, one cell of size 1."""
     compartments: tuple[Compartment, ...]
@@ -47,34 +55,32 @@ class Model:
     def __init__(
         self, mesh: Mesh | None, names: str | Sequence[str], *, environment: str | Sequence[str] = ()
     ) -> None:
-        self._well_mixed = mesh is None
         self.mesh = firedrake.UnitIntervalMesh(1, comm=MPI.COMM_SELF) if mesh is None else mesh
-        self._space = VertexSpace.of(self.mesh)
+        space = VertexSpace.present(self.mesh)
         self.names = _distinct_names(names)
-        self.compartments = tuple(Compartment(self._space, name) for name in self.names)
-        uncounted = {self._name(name) for name in _split(environment)}
+        self.compartments = tuple(Compartment(space, name) for name in self.names)
+        self.declared = Declaration(space, mesh is None, self.compartments, people=())
+        uncounted = {self.declared.name(name) for name in _split(environment)}
         self.people = tuple(name for name in self.names if name not in uncounted)
+        self._declare(people=self.people)
         self.time = rates.time
-        self._terms: list[Term] = []
-        self._nonlocal: list[Convolution | Laplacian] = []
-        self._zero_on: list[Boundary] = []
-        self._operators: list[KernelOperator] = []
-        self._compiled: Any = None
+        self.compiled: Any = None
+        """What `discretise` last made of the model, which spares the next call its work."""
 
     def __str__(self) -> str:
-        return printing.as_text(self)
+        return printing.as_text(self.declared)
 
     def _repr_latex_(self) -> str:
-        return printing.as_latex(self)
+        return printing.as_latex(self.declared)
 
     def draw(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> "Figure":
         """The flow chart, as a Matplotlib figure, which is saved if there is a `path`."""
-        return chart.draw(self, path, overwrite)
+        return chart.draw(self.declared, path, overwrite)
 
     @property
     def labels(self) -> tuple[str, ...]:
         """The labels of the terms, in the order of their first use."""
-        return tuple(dict.fromkeys(term.label for term in self._terms))
+        return tuple(dict.fromkeys(term.label for term in self.declared.terms))
 
     def flow(
         self,
@@ -88,22 +94,20 @@ class Model:
 
         Label the flows that are new infections ``"infection"``.
         """
-        start, end = self._name(source), None if target is None else self._name(target)
-        if start == end:
-            raise InputError(f"A flow from {start} to itself does nothing. Give another target, or None.")
-        self._add(Flow(label or (f"{start}_to_{end}" if end else f"{start}_out"), start, end, rate))
+        start, end = self.declared.name(source), None if target is None else self.declared.name(target)
+        self.add(Flow(label or (f"{start}_to_{end}" if end else f"{start}_out"), start, end, rate))
         # Other flows can well be of second order in their source, as with crowding.
-        if label == "infection" and rates.has_factor(rate, self.compartments[self.names.index(start)]):
+        if label == "infection" and rates.has_factor(rate, self.declared.symbol(start)):
             warn(
-                self._space.comm,
+                self.mesh.comm,
                 f"The rate of infection has the factor {start}, so this flow goes as {start}². Rates are per "
                 f"capita: leave out the source, as in flow(S, I, beta * I) for beta·S·I.",
             )
 
     def source(self, target: Compartment | str, rate: Expression, *, label: str | None = None) -> None:
         """`target` gains the density `rate` per unit time."""
-        name = self._name(target)
-        self._add(Flow(label or f"{name}_in", None, name, rate))
+        name = self.declared.name(target)
+        self.add(Flow(label or f"{name}_in", None, name, rate))
 
     def inflow(
         self,
@@ -114,7 +118,7 @@ class Model:
         label: str = "inflow",
     ) -> None:
         """`rate` people per unit time and length enter `target` through the boundary, or its marked parts."""
-        self._add(Flow(label, None, self._name(target), rate, self._boundary(boundary)))
+        self.add(Flow(label, None, self.declared.name(target), rate, boundary))
 
     def outflow(
         self,
@@ -125,7 +129,7 @@ class Model:
         label: str = "outflow",
     ) -> None:
         """rate·source people per unit time and length leave through the boundary: `rate` is a speed."""
-        self._add(Flow(label, self._name(source), None, rate, self._boundary(boundary)))
+        self.add(Flow(label, self.declared.name(source), None, rate, boundary))
 
     def diffusion(
         self,
@@ -140,12 +144,12 @@ class Model:
         Given the resident density N₀ as `census`, add ∇·(d N₀ ∇(u/N₀)), which leaves the cities in place.
         """
         self._require_space("diffusion")
-        self._add(Movement(label, self._name(compartment), diffusivity, census=census))
+        self.add(Diffusion.of(self.declared, label, self.declared.name(compartment), diffusivity, census))
 
     def migration(
         self,
         compartment: Compartment | str,
-        kernel: Kernel | KernelOperator,
+        kernel: Kernel | Operator,
         rate: Expression,
         *,
         census: Expression | None = None,
@@ -156,86 +160,116 @@ class Model:
         Given the resident density as `census`, moves are symmetrised and weighted by their destination's
         residents, which leaves that density at rest.
         """
-        self._add(Movement(label, self._name(compartment), rate, self._operator(kernel), census))
+        name, operator = self.declared.name(compartment), self._operator(kernel)
+        self.add(Migration.of(self.declared, label, name, operator, rate, census))
 
-    def convolve(self, kernel: Kernel | KernelOperator, expression: Expression) -> Expression:
+    def convolve(self, kernel: Kernel | Operator, expression: Expression) -> Expression:
         """∫ G(x, y) expression(y) dy, for use in a rate."""
         operator = self._operator(kernel)
-        argument = self._expression(expression, "What is convolved")
-        for known in self._nonlocal:
-            if isinstance(known, Convolution) and known.operator is operator and known.argument == argument:
+        argument = self.declared.expression(expression, "What is convolved")
+        for known in self.declared.nonlocals:
+            if known.operator is operator and known.argument == argument:
                 return known
-        self._nonlocal.append(Convolution(self._space, f"K({argument})", operator, argument))
-        self._compiled = None
-        return self._nonlocal[-1]
+        return self._nonlocal(Convolution(self.declared.space, f"K({argument})", operator, argument))
 
     def laplacian(self, compartment: Compartment | str) -> Expression:
         """The Laplacian of a compartment, for use in a rate. The rate as a whole must not be negative."""
         self._require_space("Laplacian")
-        symbol = self.compartments[self.names.index(self._name(compartment))]
-        self._nonlocal.append(Laplacian(self._space, symbol))
-        self._compiled = None
-        return self._nonlocal[-1]
+        symbol = self.declared.symbol(compartment)
+        unit = weights(self.declared, 1.0, None, f"the Laplacian of {symbol}")
+        return self._nonlocal(Laplacian(self.declared.space, unit, symbol))
 
     def zero_on_boundary(self, boundary: Boundary = "on_boundary") -> None:
         """Hold every density at zero on the boundary, or its marked parts, from the start on."""
-        self._zero_on.append(self._boundary(boundary))
-        self._compiled = None
+        self._declare(zero_on=(*self.declared.zero_on, self._boundary(boundary)))
 
     def per_compartment(
         self, values: Expression | Mapping[str, Expression]
     ) -> list[tuple[Compartment, Expression]]:
         """Pair one value with every compartment of people, or a dict's values with those that it names."""
         by_name = values if isinstance(values, Mapping) else dict.fromkeys(self.people, values)
-        return [(self.compartments[self.names.index(self._name(key))], each) for key, each in by_name.items()]
+        return [(self.declared.symbol(key), each) for key, each in by_name.items()]
 
-    def _add(self, term: Term) -> None:
+    def add(self, term: Term) -> None:
+        """Add a term of any kind, such as one of your own. See `terms.Term`."""
+        if not isinstance(term, Term):
+            raise InputError(f"Expected a sirfem.terms.Term, not {described(term)}.")
+        flows = tuple(map(self._checked_flow, term.flows()))
+        movements = tuple(map(self._checked_movement, term.movements()))
+        if not flows and not movements:
+            raise InputError(f"{type(term).__name__} adds nothing. Give it a method flows or movements.")
+        added: tuple[Element, ...] = (*flows, *movements)
+        for each in added:
+            self._warn_if_repeated(each)
+        declared = self.declared
+        self._declare(
+            terms=(*declared.terms, *added),
+            flows=declared.flows + flows,
+            movements=declared.movements + movements,
+        )
+
+    def _declare(self, **changes: Any) -> None:
+        self.declared = replace(self.declared, **changes)
+
+    def _nonlocal(self, symbol: Convolution | Laplacian) -> Expression:
+        self._declare(nonlocals=(*self.declared.nonlocals, symbol))
+        return symbol
+
+    def _checked_flow(self, flow: Flow) -> Flow:
+        source, target = (
+            each if each is None else self.declared.name(each) for each in (flow.source, flow.target)
+        )
+        if source == target:
+            raise InputError(f"A flow from {source} to itself does nothing. Give another target, or None.")
+        boundary = None if flow.boundary is None else self._boundary(flow.boundary)
+        flow = replace(flow, source=source, target=target, boundary=boundary)
+        self._check(flow, rate=flow.rate)
+        return flow
+
+    def _checked_movement(self, movement: Movement) -> Movement:
+        self._require_space("movement")
+        movement = replace(movement, compartment=self.declared.name(movement.compartment))
+        # A kernel is made into an operator, and an operator that the user names is listed.
+        if any(each is movement.operator for _, each in movement.parameters()):
+            movement = replace(movement, operator=self._operator(movement.operator))
+        if not movement.operator.linear:
+            title = str(movement)
+            raise InputError(f"T{title[1:]} needs a linear operator to conserve people. Use another method.")
+        self._check(movement, rate=movement.rate, pull=movement.pull)
+        return movement
+
+    def _check(self, term: Element, **factors: Expression) -> None:
         if not isinstance(term.label, str) or not term.label or term.label in (*self.names, "time"):
             raise InputError(
                 f"The label {term.label!r} must be text that is neither a compartment's name nor 'time', "
                 "since all three head the columns of one table."
             )
-        title = f"The rate of {term}"
-        if isinstance(term.rate, Real) and not 0 <= float(term.rate) < math.inf:
-            raise InputError(f"{title} is {term.rate}. It must be finite and at least 0.")
-        self._expression(term.rate, title)
-        if isinstance(term, Movement):
-            self._require_independent(term.rate, title)
-            if term.census is not None:
-                self._require_independent(term.census, f"The census of {term}")
-        self._terms.append(term)
-        self._compiled = None
+        for name, value in factors.items():
+            if isinstance(value, Real) and not 0 <= float(value) < math.inf:
+                raise InputError(f"The {name} of {term} is {value}. It must be finite and at least 0.")
+            self.declared.expression(value, f"The {name} of {term}")
 
-    def _name(self, compartment: Compartment | str) -> str:
-        if isinstance(compartment, Compartment):
-            self._expression(compartment, "A term")
-            return compartment.name
-        if not isinstance(compartment, str) or compartment not in self.names:
-            raise unknown_name("compartment", str(compartment), self.names)
-        return compartment
+    def _warn_if_repeated(self, term: Element) -> None:
+        spelling = Spelling(lambda function: function.count())
+        alike = (each for each in self.declared.terms if (each.label, str(each)) == (term.label, str(term)))
+        if any(spelling.term(each) == spelling.term(term) for each in alike):
+            warn(
+                self.mesh.comm,
+                f"The model has {term} already, with the same rate, so it now counts twice. If a notebook cell "
+                "was run again, make the Model anew. If both are meant, give them different labels.",
+            )
 
-    def _expression(self, value: Expression, title: str) -> Expression:
-        expression = self._space.scalar(value, title)
-        own = {*self.compartments, *self._nonlocal}
-        for symbol in extract_coefficients(expression):
-            if isinstance(symbol, Unknown) and symbol not in own:
-                raise InputError(f"{title} uses {symbol} of another model. Use this model's compartments.")
-        return expression
-
-    def _require_independent(self, value: Expression, title: str) -> None:
-        for symbol in extract_coefficients(self._space.scalar(value, title)):
-            if isinstance(symbol, Unknown):
-                raise InputError(f"{title} depends on {symbol}. It may vary in space and time only.")
-
-    def _operator(self, kernel: Kernel | KernelOperator) -> KernelOperator:
+    def _operator(self, kernel: Kernel | Operator) -> Operator:
         self._require_space("kernel")
-        for operator in self._operators:
-            if kernel is operator or kernel is operator.kernel:
+        for operator in self.declared.operators:
+            if kernel is operator or kernel is getattr(operator, "kernel", operator):
                 return operator
-        operator = kernel if isinstance(kernel, KernelOperator) else KernelOperator(kernel, self.mesh)
+        operator = kernel if isinstance(kernel, Operator) else KernelOperator(kernel, self.mesh)
         if operator.mesh is not self.mesh:
-            raise InputError("The KernelOperator belongs to another mesh. Build it on the model's mesh.")
-        self._operators.append(operator)
+            raise InputError(
+                f"The {type(operator).__name__} belongs to another mesh. Build it on the model's mesh."
+            )
+        self._declare(operators=(*self.declared.operators, operator))
         return operator
 
     def _boundary(self, boundary: Boundary) -> Boundary:
@@ -251,7 +285,7 @@ class Model:
         return tuple(sorted({int(marker) for marker in asked}))
 
     def _require_space(self, what: str) -> None:
-        if self._well_mixed:
+        if self.declared.well_mixed:
             raise InputError(f"A well-mixed model has no {what}. Leave it out, or give the model a mesh.")
 
 

@@ -1,7 +1,7 @@
 """A model as its equations, in text and in LaTeX."""
 
 import re
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import firedrake
 import sympy
@@ -12,23 +12,22 @@ from ufl import classes
 
 from sirfem.base.space import Expression
 from sirfem.terms.algebra import OPERATIONS, Algebra, Formula
-from sirfem.terms.kinds import Boundary, Flow, Laplacian, Movement
-
-if TYPE_CHECKING:
-    from sirfem.terms.model import Model
+from sirfem.terms.declaration import Declaration
+from sirfem.terms.symbols import Laplacian
+from sirfem.terms.term import in_words
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi omega"
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "<": r"\lt ", ">": r"\gt ", " ": r"\ "}
 
 
-def as_text(model: "Model") -> str:
+def as_text(model: Declaration) -> str:
     """An equation for each compartment, and below them what their symbols mean."""
     writer = _Text(model)
     lines = [f"{left} = {right}" for left, right in writer.equations()]
     return "\n".join(lines + [f"  {left} = {right}" for left, right in writer.definitions()])
 
 
-def as_latex(model: "Model") -> str:
+def as_latex(model: Declaration) -> str:
     """The same for a notebook."""
     writer = _Latex(model)
     lines = [f"{left} &= {right}" for left, right in [*writer.equations(), *writer.definitions()]]
@@ -78,14 +77,17 @@ class _Writer:
     _print: Any
     parenthesize: Any
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Declaration) -> None:
         super().__init__()
         self._model, self._algebra = model, _Readable(model.compartments)
         self._density = dict(zip(model.names, self._algebra.densities, strict=True))
         self._people = sum(self._density[name] for name in model.people)
         self._total = sympy.Symbol("N")
         self._total_used = False
-        self._rates = {term: self._algebra.formula(term.rate) for term in model._terms}
+        for term in model.terms:
+            for _, each in term.parameters():
+                if isinstance(each, classes.Expr):
+                    self._algebra.formula(each)
         named = (self._algebra.constants | self._algebra.fields).values()
         self._may_shorten = len(model.people) > 2 and "N" not in (*model.names, *map(_given_name, named))
 
@@ -97,15 +99,9 @@ class _Writer:
 
     def equations(self) -> list[tuple[str, str]]:
         sides = dict.fromkeys([*self._model.names, None], "")
-        for term, rate in self._rates.items():
-            if rate.is_zero:
-                continue
-            if isinstance(term, Movement):
-                sides[term.compartment] += f" + {self._movement(term, rate)}"
-            else:
-                amount = self._amount(term, rate)
-                sides[term.source] += f" - {amount}"
-                sides[term.target] += f" + {amount}"
+        for term in self._model.terms:
+            for name, summand in () if self.equals(term.parameters()[0][1], 0) else term.written(self):
+                sides[name] += summand
         return [
             (self._fill("slope", self.name(name)), re.sub(r"^ \+ |^ (-) ", r"\1", sides[name]) or "0")
             for name in self._model.names
@@ -115,26 +111,19 @@ class _Writer:
         """Of the symbols that `equations` has used."""
         model = self._model
         lines = [("N", " + ".join(map(self.name, model.people)))] if self._total_used else []
-        lines += [(self._kernel(each), self.words(repr(each.kernel))) for each in model._operators]
+        lines += [(self.kernel(each), self.words(each.title)) for each in model.operators]
         everyone = ", ".join(map(self.name, model.names))
-        return lines + [(everyone, "0" + self.words(f" on {_place(each)}")) for each in model._zero_on]
+        return lines + [(everyone, "0" + self.words(f" on {in_words(each)}")) for each in model.zero_on]
 
-    def _amount(self, flow: Flow, rate: Formula) -> str:
-        factors = [] if flow.source and (rate - 1).is_zero else [self._factor(rate)]
-        factors += [self.name(flow.source)] if flow.source else []
-        amount = self.patterns["times"].join(factors)
-        return amount if flow.boundary is None else amount + self.words(f" [through {_place(flow.boundary)}]")
+    def factor(self, expression: Expression) -> str:
+        formula = self._with_total(self._algebra.formula(expression))
+        return str(self.parenthesize(formula, PRECEDENCE["Mul"], strict=True))
 
-    def _movement(self, term: Movement, rate: Formula) -> str:
-        parts = [self._factor(rate), self.name(term.compartment)]
-        if term.census is not None:
-            parts.append(self._factor(self._algebra.formula(term.census)))
-        if not term.diffuses:
-            return self._fill("migration", ", ".join([self._kernel(term.operator), *parts]))
-        return self._fill("diffusion" if term.census is None else "census", *parts)
+    def equals(self, expression: Expression, number: int) -> bool:
+        return bool((self._algebra.formula(expression) - number).is_zero)
 
-    def _factor(self, formula: Formula) -> str:
-        return str(self.parenthesize(self._with_total(formula), PRECEDENCE["Mul"], strict=True))
+    def pattern(self, text: str, latex: str, *parts: object) -> str:
+        return (latex if isinstance(self, LatexPrinter) else text).format(*parts)
 
     def _with_total(self, formula: Formula) -> Formula:
         if not self._may_shorten:
@@ -143,8 +132,8 @@ class _Writer:
         self._total_used |= shortened != formula
         return shortened
 
-    def _kernel(self, operator: Any) -> str:
-        operators = self._model._operators
+    def kernel(self, operator: Any) -> str:
+        operators = self._model.operators
         return "K" if len(operators) == 1 else self._fill("numbered", "K", operators.index(operator) + 1)
 
     def _fill(self, pattern: str, *parts: object) -> str:
@@ -159,7 +148,7 @@ class _Writer:
             inside = self._print(self._with_total(argument))
             if isinstance(meaning, Laplacian):
                 return self._fill("laplacian", inside)
-            return f"{self._kernel(meaning.operator)}({inside})"
+            return f"{self.kernel(meaning.operator)}({inside})"
         node = (algebra.constants | algebra.fields).get(symbol)
         if node is None:
             return str(symbol.name)
@@ -174,12 +163,8 @@ class _Writer:
 class _Text(_Writer, StrPrinter):
     patterns: ClassVar = {
         "slope": "d{}/dt",
-        "times": "*",
         "numbered": "{}{}",
         "laplacian": "Δ{}",
-        "diffusion": "div({}*grad({}))",
-        "census": "div({0}*{2}*grad({1}/{2}))",
-        "migration": "migration({})",
     }
 
     def name(self, text: str) -> str:
@@ -199,12 +184,8 @@ class _Text(_Writer, StrPrinter):
 class _Latex(_Writer, LatexPrinter):
     patterns: ClassVar = {
         "slope": r"\partial_t {}",
-        "times": r"\, ",
         "numbered": "{}_{{{}}}",
         "laplacian": r"\Delta {}",
-        "diffusion": r"\nabla\cdot\left({}\, \nabla {}\right)",
-        "census": r"\nabla\cdot\left({0}\, {2}\, \nabla\frac{{{1}}}{{{2}}}\right)",
-        "migration": r"\operatorname{{migration}}\left({}\right)",
     }
 
     def name(self, text: str) -> str:
@@ -218,7 +199,3 @@ class _Latex(_Writer, LatexPrinter):
 
     def _print_Float(self, number: Formula) -> str:
         return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(number):.6g}")
-
-
-def _place(boundary: Boundary) -> str:
-    return f"boundary {', '.join(map(str, boundary))}" if isinstance(boundary, tuple) else "the boundary"

@@ -10,7 +10,6 @@ import sirfem
 from sirfem import InputError, KernelOperator, analysis, models
 from sirfem.base.space import VertexSpace
 from sirfem.kernels import Cone
-from sirfem.system.system import System
 from sirfem.system.validation import initial_state
 
 SEIRCV = {"births": 10, "mortality": 0.01, "incubation": 0.2, "recovery": 0.1, "shedding": 0.5, "decay": 1}
@@ -29,10 +28,9 @@ def field(mesh, function):
 
 def dense_next_generation(model, disease_free, infected):
     """F·V⁻¹ from differences of the right-hand side that `solve` steps, on one rank."""
-    system = System.of(model)
-    system.ingredients.begin(0.0)
+    system = sirfem.discretise(model).equations(0.0)
     state, slope = initial_state(system, disease_free), system.new_state()
-    rows, free = [model.names.index(name) for name in infected], system.ingredients.free > 0
+    rows, free = [model.names.index(name) for name in infected], system.form.free > 0
 
     def jacobian(part):
         columns = []

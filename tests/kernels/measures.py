@@ -66,7 +66,7 @@ def inland(mesh, distance):
 
 def times(operator, values, *, transposed=False):
     result = np.full(len(values), np.nan)
-    product = operator._product.apply_transpose if transposed else operator._product.apply
+    product = operator.apply_transpose if transposed else operator.apply
     product([np.ascontiguousarray(values, dtype=float)], [result])
     return result
 

@@ -106,7 +106,7 @@ def test_only_the_spline_has_a_matrix():
     assert u.dot(image) == pytest.approx(forward, rel=1e-13)
     for interpolation in ("pchip", "makima"):
         operator = cubic(interpolation, mesh)
-        assert not operator._product.linear
+        assert not operator.linear
         with pytest.raises(InputError, match=f"{interpolation} interpolation is not linear"):
             _ = operator.matrix
 

@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from sirfem import InputError, SirfemWarning
 from sirfem.base import native
 from sirfem.base.space import VertexSpace
-from sirfem.kernels import Cone, DiscRule, Gaussian, KernelOperator, memory
+from sirfem.kernels import Cone, DiscRule, Gaussian, KernelOperator
+from sirfem.kernels.engines import memory
 from sirfem.kernels.engines.plan import Plan
 
 # The mesh, δ/h, the method, and whether the wind varies.
@@ -52,7 +53,7 @@ def test_the_result_does_not_depend_on_the_ranks(case):
             times(each, rough_field(each.mesh, 0), transposed=transposed) for each in (shared, alone)
         )
         assert here == pytest.approx(there[same], rel=1e-13)
-    summaries = [each._product.summary() for each in (shared, alone)]
+    summaries = [each.summary() for each in (shared, alone)]
     assert MPI.COMM_WORLD.allgather(summaries[0]) == MPI.COMM_WORLD.size * [summaries[0]]
     assert summaries[0] | {"bytes": 0} == summaries[1] | {"bytes": 0}
 
@@ -64,7 +65,7 @@ def test_all_the_ways_to_multiply_agree(case):
     comm, fields = operator.mesh.comm, [rough_field(operator.mesh, seed) for seed in range(7)]
     for transposed in (False, True):
         singly = [times(operator, field, transposed=transposed) for field in fields]
-        product = operator._product.apply_transpose if transposed else operator._product.apply
+        product = operator.apply_transpose if transposed else operator.apply
         for count in (2, 3, 7):
             together = [np.full_like(field, np.nan) for field in fields[:count]]
             product(fields[:count], together)
@@ -97,7 +98,7 @@ def test_a_rank_may_own_nothing(radius, method):
 
 @pytest.mark.parallel(2)
 def test_each_rank_holds_its_share():
-    shared, alone = (operator_for(*CASES[1], alone=each)._product.local_counts() for each in (False, True))
+    shared, alone = (operator_for(*CASES[1], alone=each).local_counts() for each in (False, True))
     assert shared["bytes"] < 0.65 * alone["bytes"]
     assert alone["halo"] == 0 < shared["halo"] < 0.5 * shared["rows"]
 
@@ -109,12 +110,12 @@ def test_it_takes_a_number_a_function_or_ufl():
     assert operator(space.function(x)).dat.data_ro == pytest.approx(expected)
     assert operator(firedrake.SpatialCoordinate(operator.mesh)[0]).dat.data_ro == pytest.approx(expected)
     assert operator(2).dat.data_ro == pytest.approx(2 * as_scipy(operator).sum(axis=1))
-    assert json.loads(json.dumps(operator._product.summary())) == {
+    assert json.loads(json.dumps(operator.summary())) == {
         "kernel": "Cone(radius=0.09375, wind=(0.7, -0.3))",
         "method": "element",
         "radius_over_mesh_size": pytest.approx(3, rel=0.03),
         "entries": as_scipy(operator).nnz,
-        "bytes": operator._product.local_counts()["bytes"],
+        "bytes": operator.local_counts()["bytes"],
     }
 
 
@@ -125,7 +126,7 @@ def test_it_follows_its_wind_without_compiling(ratio, method, varying, monkeypat
     mesh, east, other = unit_mesh("graded"), firedrake.Constant(0.1), firedrake.Constant(0.1)
     north = VertexSpace.of(mesh).function(0.2) if varying else firedrake.Constant(0.2)
     operator = KernelOperator(Cone(ratio * H, (east, north)), mesh, method)
-    product, field = operator._product, rough_field(mesh, 0)
+    product, field = operator, rough_field(mesh, 0)
     assert product.reads(east)
     assert not product.reads(other)
     assert not product.refresh()
@@ -166,7 +167,7 @@ def test_auto_names_the_resolution_that_a_narrow_kernel_needs():
 def test_the_memory_is_known_beforehand(case):
     operator = operator_for(*case)
     estimate = Plan(operator.kernel, operator.mesh, operator.method).describe()["bytes"]
-    assert 0.5 < estimate / operator._product.summary()["bytes"] < 2
+    assert 0.5 < estimate / operator.summary()["bytes"] < 2
 
 
 @pytest.mark.parallel([1, 2])

@@ -128,7 +128,7 @@ def test_one_case_reaches_its_neighbours_and_nobody_else(varying, transposed, ve
 
 
 def test_the_size_does_not_grow_with_the_radius_or_with_the_sea():
-    sizes = [KernelOperator(Cone(ratio * H), strip())._product.summary()["bytes"] for ratio in (10, 30)]
+    sizes = [KernelOperator(Cone(ratio * H), strip()).summary()["bytes"] for ratio in (10, 30)]
     assert sizes[1] < 1.2 * sizes[0]
-    islands = KernelOperator(Cone(10 * H), unit_mesh("islands"))._product
+    islands = KernelOperator(Cone(10 * H), unit_mesh("islands"))
     assert islands.summary()["bytes"] < 200 * islands.local_counts()["rows"]

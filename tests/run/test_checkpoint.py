@@ -210,7 +210,7 @@ def test_a_refusal_reaches_every_rank(outbreak, saved):
 def test_a_built_in_kernel_may_round_otherwise_on_another_processor(tmp_path):
     Outbreak().solve(0.2, checkpoint=tmp_path)
     other = Outbreak()
-    other.model._operators[0]._product._engine.values *= 1 + 1e-7
+    other.model.declared.operators[0]._engine.values *= 1 + 1e-7
     assert other.solve(0.4, checkpoint=tmp_path, resume=True).report.steps == 4
 
 
@@ -219,7 +219,7 @@ def test_kernels_and_schemes_are_known_by_more_than_their_names(outbreak, tmp_pa
     with pytest.raises(sirfem.InputError, match=r"scale 0\.2.*now .*scale 0\.3"):
         Outbreak(kernel=Gaussian(0.3, radius=0.4)).solve(1, checkpoint=tmp_path, resume=True)
     Outbreak(kernel=Custom(lambda x, y: 1 + y[0], 0.4)).solve(0.2, checkpoint=tmp_path, overwrite=True)
-    with pytest.raises(sirfem.InputError, match="the effect of kernel 1 differs"):
+    with pytest.raises(sirfem.InputError, match=r"the flow .infection. .* is now .*Custom"):
         Outbreak(kernel=Custom(lambda x, y: 1 + y[1], 0.4)).solve(1, checkpoint=tmp_path, resume=True)
     outbreak.solve(0.2, scheme=Multistep([0.75, 0, 0.25], [1.5, 0, 0]), checkpoint=tmp_path, overwrite=True)
     outbreak.solve(0.4, scheme=Multistep([0.75, 0, 0.25], [1.5, 0, 0]), checkpoint=tmp_path, resume=True)
@@ -237,9 +237,9 @@ def test_a_damaged_file_is_named(outbreak, saved, tmp_path, name, damage):
 
 
 def test_a_newer_format_is_refused(outbreak, tmp_path):
-    header = json.dumps({"format": "sirfem checkpoint", "version": 2}).encode()
+    header = json.dumps({"format": "sirfem checkpoint", "version": 3}).encode()
     np.savez(tmp_path / "state.npz", header=np.frombuffer(header, dtype=np.uint8))
-    with pytest.raises(sirfem.InputError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(sirfem.InputError, match=r"format version 3.*Upgrade"):
         outbreak.solve(1, checkpoint=tmp_path, resume=True)
 
 

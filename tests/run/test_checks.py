@@ -60,8 +60,8 @@ class Faulty(Scheme):
     def __init__(self, change, longer_than=0.0):
         self.change, self.longer_than = change, longer_than
 
-    def _stepper(self, system, linear_solver):
-        fault, euler = self, EULER._stepper(system, linear_solver)
+    def stepper(self, system):
+        fault, euler = self, EULER.stepper(system)
 
         class Faulted(Stepper):
             def step(self, t, dt, u, out):

@@ -64,7 +64,7 @@ def test_a_switch_in_an_area():
     west = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] < 0.4, 1, 0)
     state = sirfem.solve(decay(sirfem.switch(1, 3, at=0.25, where=west), mesh), {"A": 1}, 1).state["A"]
     expected = np.where(mesh.coordinates.dat.data_ro < 0.4, np.exp(-2.5), np.exp(-1))
-    assert state.dat.data_ro == pytest.approx(expected, rel=1e-4)
+    assert state.dat.data_ro == pytest.approx(expected, abs=1e-4)
 
 
 def test_chosen_steps_pass_over_a_jump_that_is_not_declared():

@@ -133,12 +133,12 @@ def test_a_variant_of_numbers_alone_keeps_its_model():
     }
     experiment = experiment_of(WELL_MIXED)
     experiment.solve()
-    system = experiment.model._compiled
+    system = experiment.model.compiled
     assert experiment.adopt(variant(**changes))
     pd.testing.assert_frame_equal(
         experiment.solve().totals, experiment_of(WELL_MIXED, **changes).solve().totals
     )
-    assert experiment.model._compiled is system
+    assert experiment.model.compiled is system
     assert not experiment.adopt(variant(**{"model.contact": "2*rho"}))
 
 

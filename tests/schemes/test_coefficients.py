@@ -6,7 +6,9 @@ from scipy.linalg import expm
 
 import sirfem
 from sirfem import InputError, PropertyViolation
-from sirfem.schemes import Multistep, Part, RungeKutta, Splitting, named, subcycled, weighted
+from sirfem.schemes import Multistep, Part, RungeKutta, Splitting, named, pair, subcycled, weighted
+from sirfem.schemes.additive import IMEX4
+from sirfem.schemes.tableau import order_of
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,7 @@ def test_own_scheme_is_positive_up_to_its_bound_and_checked_beyond():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: RungeKutta([[1]], [1]), "only explicit"),
+        (lambda: RungeKutta([[0, 1], [0, 0]], [1 / 2, 1 / 2]), "only explicit"),
         (lambda: RungeKutta([[0, 0], [1]], [0.5, 0.5]), "square table"),
         (lambda: RungeKutta([[0]], [0.5, 0.5]), "2 by 2"),
         (lambda: RungeKutta([[0]], [0.9]), "add up to 0.9"),
@@ -154,3 +156,24 @@ def test_exact_is_the_matrix_exponential(dt):
     assert result.totals.iloc[-1].to_numpy() == pytest.approx(
         (expm(dt * generator) @ [1, 0, 0, 1])[:3], rel=1e-11
     )
+
+
+@pytest.mark.parametrize(("name", "bound"), [("backward-euler", np.inf), ("midpoint", 2), ("trapezoidal", 2)])
+def test_the_implicit_schemes_keep_signs_up_to_their_bound_and_no_further(name, bound):
+    model = sirfem.Model(None, "S I R")
+    model.flow("S", "I", 0.3 * model.compartments[1], label="infection")
+    model.flow("I", "R", 4.0)
+    failure = sirfem.analysis.first_failure(model, {"I": 1}, 1e3, name, steps=[0.4, 0.5, 0.501, 1e3])
+    assert named(name).ssp_coefficient == bound
+    assert (failure and failure.dt) == (0.501 if bound == 2 else None)
+    longest = min(sirfem.analysis.safe_steps(model, {"S": 50, "I": 1}, name).bound, 1e3)
+    assert longest == pytest.approx(min(bound / (0.3 * 51), 1e3))
+    assert sirfem.solve(model, {"S": 50, "I": 1}, 20 * longest, name, longest).report.minimum == 0
+
+
+def test_the_defaults_tableaux_have_their_orders():
+    a = np.array([[*row, *[0] * (7 - len(row))] for row in ((), *pair.STAGES)])
+    assert (order_of(a, a[-1]), order_of(a, a[-1] - pair.ERROR)) == (5, 4)
+    assert order_of(a / 0.3, pair.BETWEEN @ 0.3 ** np.arange(4)) == 4
+    for table in (IMEX4.explicit, IMEX4.implicit):
+        assert (order_of(table, IMEX4.b), order_of(table, IMEX4.embedded)) == (4, 3)

@@ -8,15 +8,21 @@ from scipy.integrate import solve_ivp
 
 import sirfem
 from sirfem.schemes import Multistep, Part, RungeKutta, Splitting, named, weighted
+from sirfem.schemes.additive import ESDIRK4, IMEX4
 
 ORDERS = {
     "euler": 1, "ssprk22": 2, "ssprk33": 3, "ssprk104": 4, "rk4": 4, "sspms42": 2, "ebdf2": 2, "imex-euler": 1,
     "imex2": 2, "mpe": 1, "mprk22": 2, "mprk43": 3, "sequential-12": 1, "sequential-21": 1, "strang": 2,
+    "backward-euler": 1, "midpoint": 2, "trapezoidal": 2,
 }  # fmt: skip
 RALSTON = RungeKutta([[0, 0, 0], [1 / 2, 0, 0], [0, 3 / 4, 0]], [2 / 9, 1 / 3, 4 / 9])
+GAMMA = 1 / 2 + 3**0.5 / 6
 OWN = [
     (weighted(0.3), 1),
     (RALSTON, 3),
+    (RungeKutta([[GAMMA, 0], [1 - 2 * GAMMA, GAMMA]], [1 / 2, 1 / 2], name="crouzeix"), 3),
+    (IMEX4, 4),
+    (ESDIRK4, 4),
     (Multistep([1, 0, 0], [23 / 12, -16 / 12, 5 / 12]), 3),
     (Splitting([Part("infection", "ssprk22"), Part(None, "mprk22")], kind="weighted", theta=0.5), 2),
     (

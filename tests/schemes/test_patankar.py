@@ -6,7 +6,6 @@ from sample_meshes import irregular_rectangle
 from scipy.integrate import solve_ivp
 
 import sirfem
-from sirfem.system.system import System
 from sirfem.system.validation import initial_state
 
 each_patankar = pytest.mark.parametrize("scheme", ["mpe", "mprk22", "mprk43"])
@@ -23,8 +22,7 @@ def corner(mesh):
 
 
 def euler_bound(model, initial):
-    system = System.of(model)
-    system.ingredients.begin(0.0)
+    system = sirfem.discretise(model).equations(0.0)
     return 1 / system.exit_rate(0.0, initial_state(system, initial))
 
 

@@ -81,6 +81,7 @@ def cases(draw):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:The model has the flow")
 @pytest.mark.filterwarnings("ignore:The rate of infection has the factor")  # a source may be its own catalyst
 @settings(max_examples=10)
 @given(cases(), st.sampled_from([1.0, 0.9, 0.3]))
@@ -90,15 +91,16 @@ def test_every_scheme_within_its_bound_keeps_every_property(case, fraction):
         warnings.simplefilter("ignore", sirfem.SirfemWarning)  # the shaken mesh has obtuse cells
         sirfem.solve(model, initial, 0)
     space = VertexSpace.of(model.mesh)
-    for move in model._compiled.moves:
-        explicit += float(move.rate) * max(space.comm.allgather(move.transport.exit.max(initial=0)))
+    for move in model.declared.movements:
+        alone = model.compiled.equations(0.0).part([move])
+        explicit += alone.exit_rate(0.0, alone.new_state())
     for scheme in GUARANTEED + SPLIT:
         dt = fraction * min(named(scheme).ssp_coefficient, 15) / explicit
         result = sirfem.solve(model, initial, 6 * dt, scheme, dt, snapshots=())
         assert result.report.minimum >= 0
         # The balance once more, from the fields and the tables alone.
-        signs = {term.label: set() for term in model._terms}
-        for tally in model._compiled.layout.tallies:
+        signs = {term.label: set() for term in model.declared.terms}
+        for tally in model.compiled.form.layout.tallies:
             signs[tally.label].add(tally.sign)
         if all(len(each) <= 1 for each in signs.values()):
             crossed = sum(sum(signs[label]) * flow for label, flow in result.cumulative.iloc[-1].items())

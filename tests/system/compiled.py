@@ -3,8 +3,6 @@
 import numpy as np
 
 import sirfem
-from sirfem.system.loops import Formulas
-from sirfem.system.system import System
 
 
 def rates_of(mesh, rates, *, slopes=False):
@@ -12,18 +10,15 @@ def rates_of(mesh, rates, *, slopes=False):
     model = sirfem.Model(mesh, "A B")
     for rate in rates(*model.compartments, model.time):
         model.source("B", rate)
-    system = System.of(model)
-    ingredients = system.ingredients
-    A = ingredients.algebra.densities[0]
-    formulas = Formulas(
-        ingredients, [each.diff(A) if slopes else each for each in ingredients.rates.values()]
-    )
+    system = sirfem.discretise(model)
+    A = system.form.algebra.densities[0]
+    formulas = [each.diff(A) if slopes else each for each in system.form.rates.values()]
 
     def values(t, densities):
-        ingredients.begin(t)
-        state = system.new_state()
+        equations = system.equations(t)
+        state = equations.new_state()
         state[:2] = np.reshape(densities, (2, -1))
-        return formulas(float(t), state)
+        return equations.evaluate(formulas, float(t), state)
 
     return values
 

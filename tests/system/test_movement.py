@@ -9,7 +9,6 @@ from sample_meshes import irregular_rectangle
 import sirfem
 from sirfem.base.space import VertexSpace
 from sirfem.kernels import Cone, Custom, Gaussian
-from sirfem.system.system import System
 
 on_both = pytest.mark.parallel([1, 2])
 shaken = pytest.mark.filterwarnings("ignore:.*had the wrong sign")
@@ -152,7 +151,7 @@ def test_compartments_share_a_kernel_and_its_sweep(mesh):
     model, kernel = sirfem.Model(mesh, "A B C"), Gaussian(0.1)
     for name, rate in zip(model.names, (1, 2, firedrake.Constant(3)), strict=True):
         model.migration(name, kernel, rate)
-    assert [len(symbols) for _, symbols in System.of(model).batches] == [3]
+    assert [len(symbols) for symbols in sirfem.discretise(model).subset.batches] == [1, 3]
 
 
 @on_both

@@ -10,7 +10,6 @@ from sirfem.base import native
 from sirfem.base.space import VertexSpace
 from sirfem.kernels import Cone
 from sirfem.system.jacobian import Jacobian
-from sirfem.system.system import System
 from sirfem.system.validation import initial_state
 
 
@@ -25,8 +24,7 @@ def contact(mesh):
 
 
 def system_at(model, initial, t=0.0):
-    system = System.of(model)
-    system.ingredients.begin(t)
+    system = sirfem.discretise(model).equations(t)
     return system, initial_state(system, initial)
 
 
@@ -56,7 +54,8 @@ def test_every_kind_of_operation(mesh):
     expected = firedrake.Function(firedrake.VectorFunctionSpace(mesh, "CG", 1, dim=5))
     expected.interpolate(ufl.as_vector(rates(a, b, firedrake.Constant(0.3))))
     assert (
-        pytest.approx(expected.dat.data_ro, rel=1e-12) == np.array(list(system.rates(0.3, state).values())).T
+        pytest.approx(expected.dat.data_ro, rel=1e-12)
+        == np.array(list(system.rates(0.3, state)[0].values())).T
     )
 
 
@@ -72,7 +71,7 @@ def test_nested_convolutions_and_the_jacobian(mesh, contact):
     model.migration(I, contact, 0.5)
     system, state = system_at(model, {"S": S0, "I": I0})
     force = contact(contact(I0) / contact(S0 + I0)).dat.data_ro
-    assert next(iter(system.rates(0.0, state).values())) == pytest.approx(force, rel=1e-12)
+    assert next(iter(system.rates(0.0, state)[0].values())) == pytest.approx(force, rel=1e-12)
 
     direction, product, ahead, behind = (system.new_state() for _ in range(4))
     direction[:2] = np.cos(7 * space.points.T)
@@ -85,9 +84,9 @@ def test_nested_convolutions_and_the_jacobian(mesh, contact):
 
 
 def test_the_population_is_convolved_once_only_while_it_cannot_change(mesh, contact, monkeypatch):
-    counts, apply = [], contact._product.apply
+    counts, apply = [], contact.apply
     monkeypatch.setattr(
-        contact._product,
+        contact,
         "apply",
         lambda sources, targets: (counts.append(len(sources)), apply(sources, targets)),
     )

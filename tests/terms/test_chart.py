@@ -12,7 +12,7 @@ from sirfem.terms.chart import Arrow, arrows_and_notes, places
 def test_seircv_has_an_arrow_or_a_note_for_each_flow_that_is_not_zero():
     rates = "births mortality contact reservoir_contact incubation recovery shedding decay vaccination"
     model = models.seircv(**dict.fromkeys(rates.split(), 0.5))
-    arrows, notes = arrows_and_notes(model)
+    arrows, notes = arrows_and_notes(model.declared)
     assert set(arrows) == {
         Arrow(None, "S", "birth"),
         Arrow("S", "E", "infection"),

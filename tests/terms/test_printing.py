@@ -6,7 +6,7 @@ from firedrake import Constant, Function, FunctionSpace, UnitIntervalMesh
 
 from sirfem import Model, models, switch
 from sirfem.kernels import Cone, TopHat
-from sirfem.system.system import System
+from sirfem.system.system import discretise
 
 
 @pytest.fixture(scope="module")
@@ -49,9 +49,9 @@ def test_space_and_time(line):
 def test_the_printed_equations_are_those_that_are_solved():
     rates = "births mortality contact reservoir_contact incubation recovery shedding decay vaccine_leak vaccination"
     model = models.seircv(**{name: 0.1 * (k + 1) for k, name in enumerate(rates.split())})
-    system, state = System.of(model), np.random.default_rng(0).random(6)
-    values = dict(zip(system.ingredients.algebra.densities, state, strict=True))
-    for line, formula in zip(str(model).splitlines(), system.formulas, strict=False):
+    system, state = discretise(model), np.random.default_rng(0).random(6)
+    values = dict(zip(system.form.algebra.densities, state, strict=True))
+    for line, formula in zip(str(model).splitlines(), system.subset.formulas, strict=False):
         printed = sympy.parse_expr(line.split(" = ")[1], dict(zip(model.names, state, strict=True)))
         assert float(printed) == pytest.approx(float(formula.subs(values)))
 

@@ -10,10 +10,10 @@ import sympy
 from mpi4py import MPI
 
 from sirfem.analysis.steps.ranges import ANYTHING, ONE, ZERO, Range, apply, over, times
-from sirfem.operators.transport import Transport
-from sirfem.system.ingredients import Ingredients, Product
-from sirfem.terms import time
+from sirfem.system.formulation import Product
+from sirfem.system.ingredients import Ingredients
 from sirfem.terms.algebra import Formula
+from sirfem.terms.rates import time
 
 Group: TypeAlias = tuple[Formula, ...]
 """The densities of compartments that flows join."""
@@ -25,18 +25,19 @@ class Enclosure:
     """Densities are at least 0, and each group's sum is at most its ceiling. Every method is collective."""
 
     def __init__(self, ingredients: Ingredients, ceilings: Mapping[Group, Any], start: float) -> None:
-        self._ingredients, self._ceilings = ingredients, dict(ceilings)
-        algebra = ingredients.algebra
+        self._form, self._ceilings = ingredients.form, dict(ceilings)
+        form = self._form
+        algebra = form.algebra
         self._known = {algebra.time: Range(start, np.inf)}
         for symbol, value in [
             *zip(algebra.constants, ingredients.constants, strict=True),
             *ingredients.arrays.items(),
         ]:
-            if symbol not in ingredients.products:
+            if symbol not in form.products:
                 self._known[symbol] = Range(value, value)
         self._known |= {each: Range(0.0, ceiling) for group, ceiling in ceilings.items() for each in group}
         self._of_state = set(algebra.densities)
-        for symbol, product in ingredients.products.items():
+        for symbol, product in form.products.items():
             if self.reads_state(product.argument):
                 self._of_state.add(symbol)
 
@@ -51,7 +52,7 @@ class Enclosure:
 
     def overall(self, local: Range) -> Range:
         """Over the whole mesh."""
-        space = self._ingredients.space
+        space = self._form.space
         ends = np.array(
             [np.broadcast_to(end, space.size).max(initial=-np.inf) for end in (-local.low, local.high)]
         )
@@ -62,11 +63,11 @@ class Enclosure:
         """The formula's coefficients, or None if it is not linear in the state."""
         if not self.reads_state(formula):
             return {(): self.range(formula)}
-        if formula in self._ingredients.algebra.densities:
+        if formula in self._form.algebra.densities:
             return {(formula,): ONE}
-        if formula in self._ingredients.products:
-            product = self._ingredients.products[formula]
-            inner = self.linear(product.argument) if _is_linear(product) else None
+        if formula in self._form.products:
+            product = self._form.products[formula]
+            inner = self.linear(product.argument) if product.operator.linear else None
             return inner and {
                 (*(key or (1,)), product.operator): self.overall(each) for key, each in inner.items()
             }
@@ -86,8 +87,8 @@ class Enclosure:
     def _new_range(self, formula: Formula) -> Range:
         if formula.is_number:
             return Range(float(formula), float(formula)) if formula.is_real else ANYTHING
-        if formula in self._ingredients.products:
-            return self._of_product(self._ingredients.products[formula])
+        if formula in self._form.products:
+            return self._of_product(self._form.products[formula])
         if formula.is_Add:
             return reduce(operator.add, map(self.range, formula.args)) & self._by_groups(formula)
         if formula.is_Mul:
@@ -102,7 +103,7 @@ class Enclosure:
         return apply(formula.func, [self.range(each) for each in formula.args])
 
     def _of_product(self, product: Product) -> Range:
-        argument, size = self.range(product.argument), self._ingredients.space.size
+        argument, size = self.range(product.argument), self._form.space.size
         extremes = self.overall(argument)
         signs = Range(0.0 if extremes.low >= 0 else -np.inf, np.inf)
         if product.operator.reads(time):
@@ -113,7 +114,7 @@ class Enclosure:
             product.operator.apply([np.full(size, values)], [result])
             return result
 
-        if not _is_linear(product):  # an interpolant that keeps within the extremes of its data
+        if not product.operator.linear:  # an interpolant that keeps within the extremes of its data
             row_sums = applied(1.0)
             return Range(row_sums, row_sums) * extremes
         return Range(
@@ -186,8 +187,7 @@ class Enclosure:
             gap = self.range(condition.gts) + -self.range(condition.lts)
             # A tie may fall either way in the compiled loop's arithmetic.
             return gap.high >= 0, gap.low <= 0
+        if isinstance(condition, sympy.Ne) and condition.rhs == 0:
+            side = self.range(condition.lhs)
+            return (side.low != 0) | (side.high != 0), (side.low <= 0) & (side.high >= 0)
         return np.True_, np.bool_(condition is not sympy.true)
-
-
-def _is_linear(product: Product) -> bool:
-    return isinstance(product.operator, Transport) or bool(product.operator.linear)

@@ -15,16 +15,14 @@ from sirfem.analysis.steps.sir import LaplacianLimits, Sir
 from sirfem.base.errors import finite_number
 from sirfem.base.space import Array, Expression
 from sirfem.schemes import Scheme, Splitting, named
-from sirfem.schemes.exact import Exact
 from sirfem.schemes.imex import ImexEuler
 from sirfem.schemes.integral import Integral
 from sirfem.schemes.patankar import Patankar
 from sirfem.schemes.scheme import ratio
 from sirfem.schemes.splitting import share_out
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 from sirfem.system.validation import initial_state, require_valid_rates
-from sirfem.terms import Model
-from sirfem.terms.kinds import Movement
+from sirfem.terms.model import Model
 
 
 def safe_steps(
@@ -39,9 +37,9 @@ def safe_steps(
     Where the set has a gap, put the end, any switch and the output times on whole steps: a step that is
     cut short could fall into it.
     """
-    chosen, start = named(scheme), finite_number("start", start)
+    chosen, start = named(scheme).at_fixed_step(), finite_number("start", start)
     with _evaluating(model, initial, start) as (system, state), np.errstate(all="ignore"):
-        chosen._stepper(system, "auto")  # refuses a scheme that does not fit the model
+        chosen.stepper(system)  # refuses a scheme that does not fit the model
         try:
             return _guarantee(system, state, chosen, start)
         except NoGuarantee as reason:
@@ -60,7 +58,9 @@ def euler_step(model: Model, state: Mapping[str, Expression], *, time: float = 0
 
 
 @contextmanager
-def _evaluating(model: Model, values: Mapping[str, Expression], t: float) -> Iterator[tuple[System, Array]]:
+def _evaluating(
+    model: Model, values: Mapping[str, Expression], t: float
+) -> Iterator[tuple[Equations, Array]]:
     with frozen(model, t) as moment:
         state = initial_state(moment.system, values)
         require_valid_rates(moment.system, t, state, at_start=True)
@@ -72,16 +72,16 @@ class _Turn:
     """Some terms, advanced together."""
 
     scheme: Scheme
-    system: System
+    system: Equations
     step: Callable[[float], float]
     """The turn's own step, from the whole one and rounded as in a run."""
 
 
-def _turns(scheme: Scheme, system: System, step: Callable[[float], float]) -> Iterator[_Turn]:
+def _turns(scheme: Scheme, system: Equations, step: Callable[[float], float]) -> Iterator[_Turn]:
     if not isinstance(scheme, Splitting):
         yield _Turn(scheme, system, step)
         return
-    lengths = {part: length for _, turns in scheme._branches() for part, _, length in turns}
+    lengths = {part: length for _, turns in scheme.branches() for part, _, length in turns}
     for part, labels in share_out(scheme.parts, system).items():
 
         def substep(dt: float, length: float = lengths[part], count: int = part.substeps) -> float:
@@ -92,26 +92,34 @@ def _turns(scheme: Scheme, system: System, step: Callable[[float], float]) -> It
         )
 
 
-def _guarantee(system: System, state: Array, scheme: Scheme, start: float) -> SafeSteps:
+def _guarantee(system: Equations, state: Array, scheme: Scheme, start: float) -> SafeSteps:
     turns = list(_turns(scheme, system, float))
     for turn in turns:
         if turn.scheme.ssp_coefficient == 0:
             raise NoGuarantee(
                 f"{turn.scheme.name} has the SSP coefficient 0, so only a run's checks can tell."
             )
-    for kernel in system.ingredients.kernels:
-        if not kernel._product.non_negative:
-            raise NoGuarantee(f"the kernel's method, {kernel.method}, can make a positive density negative.")
-    convex = not any(isinstance(turn.scheme, Patankar) for turn in turns)
+    for operator in system.form.declared.operators:
+        if not operator.non_negative:
+            method = getattr(operator, "method", operator)
+            raise NoGuarantee(f"the kernel's method, {method}, can make a positive density negative.")
+    convex = all(turn.scheme.convex for turn in turns)
     region = Region(system, state, start, [turn.system for turn in turns], convex=convex)
     sir = Sir.recognise(system, region.enclosure)
-    signed = sir is not None and bool(system.ingredients.signed)
+    signed = sir is not None and bool(system.form.signed)
     limits = LaplacianLimits(sir, region) if sir and signed else Limits(system, region)
     bound = min(_longest(turn, limits) for turn in turns)
 
     if signed:
         if any(isinstance(turn.scheme, Integral) for turn in turns):
             raise NoGuarantee("the integral scheme is not known to keep the rate of lsSIR non-negative.")
+        if any(
+            turn.scheme.ssp_coefficient == math.inf
+            and turn.system.subset.drains
+            and not isinstance(turn.scheme, Patankar)
+            for turn in turns
+        ):
+            raise NoGuarantee(f"{scheme.name} is not known to keep the rate of lsSIR non-negative.")
         basis = limits.argument()
     elif all(turn.scheme.ssp_coefficient == math.inf for turn in turns):
         basis = f"{scheme.name} keeps the properties at any step, since no rate can be negative"
@@ -125,14 +133,14 @@ def _guarantee(system: System, state: Array, scheme: Scheme, start: float) -> Sa
 
 def _longest(turn: _Turn, limits: Limits) -> float:
     scheme, terms, coefficient = turn.scheme, turn.system.terms, turn.scheme.ssp_coefficient
-    if isinstance(scheme, Exact):
-        return math.inf
     if isinstance(scheme, Patankar):
         rate, coefficient = limits.patankar(terms, scheme.order), 1.0
+    elif coefficient == math.inf:
+        return math.inf
     elif isinstance(scheme, Integral):
         rate = limits.explicit(flow for flow in turn.system.flows if flow.source == "I")
     elif isinstance(scheme, ImexEuler):
-        rate = limits.explicit(term for term in terms if not (isinstance(term, Movement) and term.diffuses))
+        rate = limits.explicit(term for term in terms if not term.stiff)
     else:
         rate = limits.explicit(terms)
     dt = ratio(coefficient, rate) / turn.step(1.0)

@@ -6,9 +6,8 @@ import numpy as np
 
 from sirfem.analysis.steps.ranges import ZERO, Range
 from sirfem.analysis.steps.region import Region
-from sirfem.system.system import System
-from sirfem.terms import time
-from sirfem.terms.kinds import Flow, Term
+from sirfem.system.equations import Equations
+from sirfem.terms.term import Element
 
 MARGIN = 1 + 1e-9
 """Covers the rounding of a run, so that the bound itself is a safe step."""
@@ -21,8 +20,8 @@ class NoGuarantee(Exception):
 class Limits:
     """For rates that cannot be negative in the region. Every method is collective."""
 
-    def __init__(self, system: System, region: Region) -> None:
-        self._ingredients, self._region, self._enclosure = system.ingredients, region, region.enclosure
+    def __init__(self, system: Equations, region: Region) -> None:
+        self._transfers, self._region, self._enclosure = system.form.transfers, region, region.enclosure
         for term in system.terms:
             self._require_sign(term)
 
@@ -30,42 +29,35 @@ class Limits:
         """What the bound rests on, in words."""
         return self._region.argument()
 
-    def explicit(self, terms: Iterable[Term]) -> float:
+    def explicit(self, terms: Iterable[Element]) -> float:
         """The reciprocal of an Euler step of these terms that is safe all over the region."""
-        leaving: dict[str, list[Term]] = {}
+        leaving: dict[str, list[Element]] = {}
         for term in terms:
-            if name := term.source if isinstance(term, Flow) else term.compartment:
-                leaving.setdefault(name, []).append(term)
+            if term.source:
+                leaving.setdefault(term.source, []).append(term)
         return max(map(self._total_exit, leaving.values()), default=0.0)
 
-    def patankar(self, terms: Iterable[Term], order: int) -> float:
+    def patankar(self, terms: Iterable[Element], order: int) -> float:
         """The reciprocal of a safe step of the Patankar scheme of this order."""
         return 0.0
 
-    def _require_sign(self, term: Term) -> None:
-        rate = (
-            self._ingredients.rates[term] if isinstance(term, Flow) else self._ingredients.moves[term].speed
-        )
-        if self._enclosure.overall(self._enclosure.range(rate)).low < 0:
+    def _require_sign(self, term: Element) -> None:
+        factors = (self._transfers[term].rate, *self._transfers[term].signs)
+        if any(self._enclosure.overall(self._enclosure.range(each)).low < 0 for each in factors):
             raise NoGuarantee(f"the rate of {term} could not be shown to stay at or above 0.")
 
-    def _total_exit(self, terms: list[Term]) -> float:
+    def _total_exit(self, terms: list[Element]) -> float:
         exits, overall = [self._exit(term) for term in terms], self._enclosure.overall
         for term, each in zip(terms, exits, strict=True):
             if overall(each).high == np.inf:
                 raise NoGuarantee(f"no upper bound was found for the rate of {term} ({self.argument()}).")
         # A lone number is not rounded by the run, so that a step of 1/b itself is safe.
-        lone = len(terms) == 1 and isinstance(terms[0], Flow) and self._is_plain(terms[0])
+        lone = len(terms) == 1 and self._is_plain(terms[0])
         return float(overall(sum(exits, ZERO)).high) * (1.0 if lone else MARGIN)
 
-    def _is_plain(self, flow: Flow) -> bool:
-        rate = self._ingredients.rates[flow]
-        return bool(rate.is_Atom) and not self._enclosure.reads_state(rate)
+    def _is_plain(self, term: Element) -> bool:
+        rate = self._transfers[term].rate * self._transfers[term].leaving
+        return bool(rate.is_Atom) and term.source != term.target and not self._enclosure.reads_state(rate)
 
-    def _exit(self, term: Term) -> Range:
-        if isinstance(term, Flow):
-            return self._enclosure.range(self._ingredients.rates[term])
-        move = self._ingredients.moves[term]
-        if move.transport.reads(time):
-            return Range(0.0, np.inf)
-        return self._enclosure.range(move.speed * move.exit)
+    def _exit(self, term: Element) -> Range:
+        return self._enclosure.range(self._transfers[term].rate * self._transfers[term].leaving)

@@ -10,8 +10,7 @@ import sympy
 from sirfem.analysis.steps.enclosure import Enclosure, Group
 from sirfem.analysis.steps.ranges import ZERO, Range, over
 from sirfem.base.space import Array
-from sirfem.system.system import System
-from sirfem.terms.kinds import Movement
+from sirfem.system.equations import Equations
 
 
 class Region:
@@ -21,10 +20,10 @@ class Region:
     """
 
     def __init__(
-        self, system: System, state: Array, start: float, parts: Sequence[System], *, convex: bool
+        self, system: Equations, state: Array, start: float, parts: Sequence[Equations], *, convex: bool
     ) -> None:
         self._system, self._parts, self._convex = system, parts, convex
-        self._density = dict(zip(system.layout.names, system.ingredients.algebra.densities, strict=True))
+        self._density = dict(zip(system.layout.names, system.form.algebra.densities, strict=True))
         self._state = dict(zip(self._density.values(), state, strict=False))
         self._arguments: dict[Group, str] = {}
         ceilings: dict[Group, Any] = dict.fromkeys(self._groups(), np.inf)
@@ -54,14 +53,8 @@ class Region:
     def _ceiling(self, group: Group) -> Any:
         space, overall = self._system.space, self.enclosure.overall
         held = np.sum([self._state[density] for density in group], axis=0)
-        moves = [
-            term
-            for term in self._system.terms
-            if isinstance(term, Movement) and self._density[term.compartment] in group
-        ]
-        levelling = (
-            self._convex and len(group) == 1 and all(move.diffuses and move.census is None for move in moves)
-        )
+        moves = [move.term for move in self._system.moves if self._density[move.term.compartment] in group]
+        levelling = self._convex and len(group) == 1 and all(move.levelling for move in moves)
         in_total = bool(moves) and not levelling
         ceiling: Any = space.total(held) if in_total else held
         for part in self._parts:
@@ -84,9 +77,9 @@ class Region:
             self._arguments[group] = f"never grows {'in total' if in_total else 'at any vertex'}"
         return ceiling / space.mass if in_total else most if moves else ceiling
 
-    def _balance(self, part: System, group: Group) -> tuple[Any, Any]:
+    def _balance(self, part: Equations, group: Group) -> tuple[Any, Any]:
         """A supply and a loss such that, under this part, the group's sum N has N′ ≤ supply − loss·N."""
-        enclosure, rates = self.enclosure, part.ingredients.rates
+        enclosure, rates = self.enclosure, part.form.rates
         losses = dict.fromkeys(group, sympy.Integer(0))
         supply = ZERO
         for flow in part.flows:

@@ -11,20 +11,20 @@ from sirfem.analysis.steps.intervals import Intervals, damped_steps
 from sirfem.analysis.steps.limits import MARGIN, Limits, NoGuarantee
 from sirfem.analysis.steps.ranges import Range
 from sirfem.analysis.steps.region import Region
-from sirfem.operators.diffusion import Diffusion
+from sirfem.operators.edges import Edges
 from sirfem.schemes import RungeKutta, Splitting
 from sirfem.schemes.exact import Exact
 from sirfem.schemes.splitting import share_out
-from sirfem.system.system import System
+from sirfem.system.equations import Equations
 from sirfem.terms.algebra import Formula
-from sirfem.terms.kinds import Flow, Movement, Term
+from sirfem.terms.term import Element, Flow
 
 
 @dataclass(frozen=True)
 class Sir:
     """S → I at a rate linear in I, and I → R and perhaps S → R at rates that do not read the state."""
 
-    system: System
+    system: Equations
     enclosure: Enclosure
     infections: list[Flow]
     recoveries: list[Flow]
@@ -33,9 +33,9 @@ class Sir:
     force: Linear
 
     @staticmethod
-    def recognise(system: System, enclosure: Enclosure) -> "Sir | None":
+    def recognise(system: Equations, enclosure: Enclosure) -> "Sir | None":
         """Whatever the compartments and the labels are called."""
-        rates, names = system.ingredients.rates, system.layout.names
+        rates, names = system.form.rates, system.layout.names
         infections = [flow for flow in system.flows if enclosure.reads_state(rates[flow])]
         ends = {(flow.source, flow.target) for flow in infections}
         if len(ends) != 1:
@@ -52,7 +52,7 @@ class Sir:
             or len(recoveries + vaccinations) < len(others)
         ):
             return None
-        infected = system.ingredients.algebra.densities[names.index(I)]
+        infected = system.form.algebra.densities[names.index(I)]
         force = enclosure.linear(sympy.Add(*(rates[flow] for flow in infections)))
         if force is None or any(key[:1] != (infected,) for key in force):
             return None
@@ -61,15 +61,15 @@ class Sir:
     def rate(self, flows: Iterable[Flow]) -> Range:
         """The extremes of the flows' total rate."""
         return self.enclosure.overall(
-            self.enclosure.range(sympy.Add(*map(self.system.ingredients.rates.get, flows)))
+            self.enclosure.range(sympy.Add(*map(self.system.form.rates.get, flows)))
         )
 
     def theorem(self) -> str | None:
         """Whose Euler bound this is."""
-        movements = [term for term in self.system.terms if isinstance(term, Movement)]
+        movements = [move.term for move in self.system.moves]
         if not movements:
             return f"Takács and Hadjimichael (2022) for SIR, with M = {self.rate(self.infections).high:.6g}"
-        if all(term.diffuses for term in movements) and self.force.keys() == {(self.infected,)}:
+        if all(term.stiff for term in movements) and self.force.keys() == {(self.infected,)}:
             return "Faragó and Horváth (2018) for dsSIR"
         return None
 
@@ -85,7 +85,7 @@ class Sir:
             return None
         if not isinstance(part.scheme, RungeKutta):
             return None
-        one_stage = len(part.scheme._b) == part.substeps == 1
+        one_stage = part.scheme.is_euler and part.substeps == 1
         if (scheme.kind == "weighted" and not one_stage) or (scheme.kind == "strang" and not linear_first):
             return None
         theta = 1.0 if scheme.theta is None else float(scheme.theta)
@@ -106,8 +106,8 @@ class LaplacianLimits(Limits):
     def __init__(self, sir: Sir, region: Region) -> None:
         self._sir = sir
         system, overall = sir.system, sir.enclosure.overall
-        rates, time = system.ingredients.rates, system.ingredients.algebra.time
-        laplacians = [key for key in sir.force if len(key) == 2 and isinstance(key[1], Diffusion)]
+        rates, time = system.form.rates, system.form.algebra.time
+        laplacians = [key for key in sir.force if len(key) == 2 and isinstance(key[1], Edges)]
         if (
             system.moves
             or len(sir.infections) > 1
@@ -119,7 +119,7 @@ class LaplacianLimits(Limits):
         if rates[sir.infections[0]].has(time) or overall(phi).low < 0:
             raise NoGuarantee("the theorem for lsSIR needs ϑ and φ ≥ 0 that do not change in time.")
         for flow in sir.recoveries:
-            if not rates[flow].free_symbols <= {time, *system.ingredients.algebra.constants}:
+            if not rates[flow].free_symbols <= {time, *system.form.algebra.constants}:
                 extremes = sir.rate([flow])
                 if extremes.low != extremes.high:
                     raise NoGuarantee("the theorem for lsSIR needs a recovery rate that is uniform in space.")
@@ -137,7 +137,7 @@ class LaplacianLimits(Limits):
     def argument(self) -> str:
         return "the theorem of Faragó and Horváth (2018) for lsSIR"
 
-    def explicit(self, terms: Iterable[Term]) -> float:
+    def explicit(self, terms: Iterable[Element]) -> float:
         chosen = list(terms)
         recovery, vaccination = (
             super(LaplacianLimits, self).explicit(flow for flow in flows if flow in chosen)
@@ -147,13 +147,13 @@ class LaplacianLimits(Limits):
             return max(recovery, vaccination)
         return MARGIN * max(recovery + self._spread, vaccination + self._force)
 
-    def patankar(self, terms: Iterable[Term], order: int) -> float:
+    def patankar(self, terms: Iterable[Element], order: int) -> float:
         if order > 1:
             raise NoGuarantee(
                 "of the Patankar schemes only mpe is known to keep the rate of lsSIR non-negative."
             )
         return MARGIN * self._drain if self._sir.infections[0] in terms else 0.0
 
-    def _require_sign(self, term: Term) -> None:
+    def _require_sign(self, term: Element) -> None:
         if term not in self._sir.infections:
             super()._require_sign(term)

@@ -19,8 +19,9 @@ from sirfem.run.run import Run
 from sirfem.run.settings import Settings
 from sirfem.schemes import Scheme
 from sirfem.schemes.scheme import ratio
-from sirfem.system.system import System
-from sirfem.terms import Model, time
+from sirfem.system.equations import Equations
+from sirfem.terms.model import Model
+from sirfem.terms.rates import time
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,11 +106,11 @@ def convergence(
         drive(run)
         if truth is None:
             truth = (
-                _given(run.system, reference, end)
+                _given(run.equations, reference, end)
                 if reference is not None
                 else _computed(run, initial, lengths[-1] / 4)
             )
-        errors = _norms(run.system, np.array([run.u[row] - values for row, values in truth.items()]))
+        errors = _norms(run.equations, np.array([run.u[row] - values for row, values in truth.items()]))
         rows.append([*(errors if run.t >= end else [math.inf] * len(_NORMS)), run.report.violation_count])
     names = [f"error_{norm}" for norm in _NORMS]
     table = pd.DataFrame(rows, pd.Index(lengths, name="dt"), [*names, "violations"])
@@ -149,7 +150,7 @@ def _least_bound(run: Run) -> float:
 
     def note(run: Run) -> None:
         own = run.stepper.positive_step(run.t, run.u)
-        bounds.append(own if own and own < math.inf else ratio(1.0, run.system.exit_rate(run.t, run.u)))
+        bounds.append(own if own and own < math.inf else ratio(1.0, run.equations.exit_rate(run.t, run.u)))
 
     note(run)
     drive(run, [note])
@@ -178,7 +179,7 @@ def _search(trial: Callable[[float], Violation | None], low: float, longest: flo
     return failure
 
 
-def _given(system: System, reference: Mapping[str, Expression], end: float) -> dict[int, Array]:
+def _given(system: Equations, reference: Mapping[str, Expression], end: float) -> dict[int, Array]:
     if not isinstance(reference, Mapping) or not reference:
         raise InputError("Give the reference as a dict of values by compartment, such as a result's .state.")
     for name in reference:
@@ -205,7 +206,7 @@ def _computed(like: Run, initial: Mapping[str, Expression], dt: float) -> dict[i
     )
 
 
-def _norms(system: System, errors: Array) -> list[float]:
+def _norms(system: Equations, errors: Array) -> list[float]:
     space, sizes = system.space, np.abs(errors)
     with np.errstate(over="ignore"):
         squares = space.total((sizes**2).sum(axis=0))

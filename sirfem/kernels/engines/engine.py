@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from firedrake.petsc import PETSc
-
 from sirfem.base.space import Array, VertexSpace
 
 
@@ -38,19 +36,5 @@ class Engine(ABC):
         """This rank's `entries`, `halo` and `bytes`. Not collective."""
 
     def petsc_matrix(self) -> Any:
-        """K as a PETSc Mat, which multiplies by calling this engine unless there is something better."""
-        sizes = (self.space.size, PETSc.DETERMINE)
-        matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(self), comm=self.space.comm)
-        matrix.setUp()
-        return matrix
-
-
-class _Shell:
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-
-    def mult(self, matrix: Any, source: Any, target: Any) -> None:
-        self._engine.apply([source.array_r], [target.array_w])
-
-    def multTranspose(self, matrix: Any, source: Any, target: Any) -> None:
-        self._engine.apply_transpose([source.array_r], [target.array_w])
+        """K as an AIJ Mat, or None if this engine does not hold its entries."""
+        return None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sirfem.base.errors import InputError, described, unknown_name
+from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.lanes import lanes
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Mesh, VertexSpace
@@ -42,11 +42,6 @@ class Plan:
     """The choices for an operator. They depend on the mesh and not on its partition. All is collective."""
 
     def __init__(self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto") -> None:
-        if not isinstance(kernel, Kernel):
-            raise InputError(
-                f"Expected a kernel such as Cone(radius), not {described(kernel)}. "
-                "For a G(x, y) of your own, use Custom."
-            )
         self.kernel = kernel
         self.patch = Patch(VertexSpace.of(mesh))
         self._dimension = self.patch.space.dimension

@@ -90,7 +90,7 @@ def _mesh_lines(points: np.ndarray, cells: np.ndarray, unit: str) -> Iterator[tu
 
 
 def _memory(run: Run) -> str:
-    comm, snapshots = run.system.space.comm, run.settings.snapshots
+    comm, snapshots = run.equations.space.comm, run.settings.snapshots
     held, state = comm.allreduce(psutil.Process().memory_info().rss), comm.allreduce(run.u.nbytes)
     count = 21 if snapshots is None else len({run.settings.start, run.settings.end, *snapshots})
     ranks = f" over {comm.size} ranks" * (comm.size > 1)

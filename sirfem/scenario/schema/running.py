@@ -28,8 +28,9 @@ from sirfem.scenario.values import (
 ONE_STEP = (
     *("euler", "ssprk22", "ssprk33", "ssprk104", "rk4", "imex-euler", "imex2"),
     *("mpe", "mprk22", "mprk43", "integral", "exact"),
+    *("backward-euler", "midpoint", "trapezoidal"),
 )
-SCHEMES = (*ONE_STEP, "sspms42", "ebdf2", "sequential-12", "sequential-21", "strang")
+SCHEMES = ("auto", *ONE_STEP, "sspms42", "ebdf2", "sequential-12", "sequential-21", "strang")
 
 _MOST_TIMES = {"every": MOST_TIMES, "snapshots_every": MOST_SNAPSHOTS}
 _SNAPSHOTS = 25
@@ -60,15 +61,20 @@ def _scheme(value: Any, names: Names) -> Any:
     return (splittings if isinstance(value, dict) else one_of("scheme", *SCHEMES))(value, names)
 
 
+_Times = Annotated[Any, by(list_of(values.moment, "a list of times or dates"))]
+
+
 class Run(Section):
     end: Moment
     start: Moment = 0.0
     start_date: Annotated[date, by(values.calendar_date)] | None = None
-    scheme: Annotated[Any, by(_scheme)] = "ssprk104"
+    scheme: Annotated[Any, by(_scheme)] = "auto"
     dt: Positive | None = None
     tolerance: Annotated[float, by(within(1e-10, 0.5))] = 1e-3
     on_violation: Annotated[str, by(one_of("on_violation", "raise", "record"))] = "raise"
     linear_solver: Annotated[str, by(one_of("linear_solver", "auto", "direct", "iterative"))] = "auto"
+    max_dt: Positive | None = None
+    stops: _Times = None
     checkpoint_every: Amount = 300.0
 
     @classmethod
@@ -82,9 +88,6 @@ class Run(Section):
             1 <= names.start_date.toordinal() + each < 3.6e6 for each in (start, end)
         ):
             yield "With a start_date, times are days, and these lie beyond the calendar."
-
-
-_Times = Annotated[Any, by(list_of(values.moment, "a list of times or dates"))]
 
 
 class Output(Section):

@@ -123,6 +123,7 @@ FORMS = [
 ROWS = st.integers(0, 3)
 
 
+@pytest.mark.filterwarnings("ignore:The model has the flow")
 @settings(max_examples=3)
 @given(
     st.lists(st.tuples(ROWS, ROWS, ROWS, ROWS, st.sampled_from(FORMS)), min_size=6, max_size=6), RATES, SEEDS

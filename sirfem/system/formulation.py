@@ -1,0 +1,193 @@
+"""A model's terms as formulas in its densities, fields and the products of its operators."""
+
+from dataclasses import dataclass
+
+import firedrake
+import numpy as np
+import sympy
+from ufl.algorithms import extract_coefficients
+from ufl.domain import extract_domains
+
+from sirfem.base.space import Array, VertexSpace
+from sirfem.base.watch import Sampled
+from sirfem.operators import Operator
+from sirfem.system.layout import Layout
+from sirfem.terms.algebra import Algebra, Formula
+from sirfem.terms.declaration import Declaration
+from sirfem.terms.symbols import Laplacian
+from sirfem.terms.term import Boundary, Element, Flow, Movement
+
+_ONE = sympy.Integer(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """An operator applied to a formula."""
+
+    operator: Operator
+    argument: Formula
+    steady: bool
+    """Whether the argument reads neither the state nor the time."""
+    invariant: bool
+    """Whether no term changes the argument, as with the total of people at a vertex."""
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """What a term adds: the row `source` loses rate·leaving per capita, `target` gains rate·arriving, and
+    `tally` gains rate·counted. Any of the rows may be None."""
+
+    source: int | None
+    target: int | None
+    tally: int | None
+    rate: Formula
+    leaving: Formula
+    arriving: Formula
+    counted: Formula
+    signs: tuple[Formula, ...] = ()
+    """The factors besides the rate that must not be negative."""
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A movement as speed·(pull·A(push·u) − push·A*(pull)·u). The speed is the rate, if that is uniform."""
+
+    term: Movement
+    row: int
+    tally: int | None
+    speed: Formula
+    push: Formula
+    pull: Formula
+
+
+class Formulation:
+    """It never changes once it is made. Its fields and operators follow the values of their inputs."""
+
+    def __init__(self, declared: Declaration, space: VertexSpace) -> None:
+        self.declared, self.space = declared, space
+        self.layout = Layout(declared)
+        self.algebra = Algebra(declared.compartments)
+        self.given: dict[Formula, Array] = {}
+        """The arrays that the mesh alone decides."""
+        self.products: dict[Formula, Product] = {}
+        """Each comes after those that its argument reads."""
+        self.adjoints = {each.operator: each.operator.adjoint() for each in declared.movements}
+        self._expanded: dict[Formula, Formula] = {}
+        self.free = np.ones(space.size)
+        """0 at the vertices that are held at zero, else 1."""
+        for boundary in declared.zero_on:
+            self.free[self._length(boundary) > 0] = 0.0
+        self._free = self._given(self.free) if declared.zero_on else _ONE
+
+        self.rates = {flow: self._rate(flow) for flow in declared.flows}
+        self.moves = {movement: self._move(movement) for movement in declared.movements}
+        self.transfers: dict[Element, Transfer] = {flow: self._local(flow) for flow in self.rates}
+        self.transfers |= {movement: self._carried(move) for movement, move in self.moves.items()}
+        self.signed = {flow for flow in declared.flows if _holds_laplacian(space.scalar(flow.rate, ""))}
+        """The flows whose rate holds a Laplacian, and so is not non-negative by construction."""
+        self.operators = list(
+            dict.fromkeys([*declared.operators, *(each.operator for each in self.products.values())])
+        )
+        self.fields = {symbol: Sampled(space, each) for symbol, each in self.algebra.fields.items()}
+        self.inputs = declared.inputs()
+        self.arrays = [*self.given, *self.algebra.fields, *self.products]
+        """The symbols that stand for arrays, in the order in which compiled code takes them."""
+
+    def needed_by(self, formulas: list[Formula]) -> set[Formula]:
+        """The symbols in the formulas, and in the arguments of their products."""
+        needed = {symbol for formula in formulas for symbol in formula.free_symbols}
+        for symbol, product in reversed(self.products.items()):
+            if symbol in needed:
+                needed |= product.argument.free_symbols
+        return needed
+
+    def reads_state(self, formula: Formula) -> bool:
+        return not self.needed_by([formula]).isdisjoint(self.algebra.densities)
+
+    def is_steady(self, formula: Formula) -> bool:
+        return not self.reads_state(formula) and self.algebra.time not in self.needed_by([formula])
+
+    def _formula(self, expression: object) -> Formula:
+        formula = self.algebra.formula(expression)
+        for symbol, (meaning, inner) in self.algebra.nonlocals.items():
+            if symbol not in self._expanded:
+                argument = inner.xreplace(self._expanded)
+                product = self._product(meaning.operator, argument)
+                if isinstance(meaning, Laplacian):
+                    product = self._free * (product - self._reach(meaning.operator, _ONE) * argument)
+                self._expanded[symbol] = product
+        return formula.xreplace(self._expanded)
+
+    def _rate(self, flow: Flow) -> Formula:
+        rate = self._formula(flow.rate)
+        if flow.boundary is not None:
+            rate *= self._given(self._length(flow.boundary) / self.space.mass)
+        return rate * self._free if flow.source is None else rate
+
+    def _local(self, flow: Flow) -> Transfer:
+        source, target = (
+            None if name is None else self.layout.row(name) for name in (flow.source, flow.target)
+        )
+        amount = _ONE if source is None else self.algebra.densities[source]
+        return Transfer(source, target, self.layout.tally_row[flow], self.rates[flow], _ONE, amount, amount)
+
+    def _move(self, term: Movement) -> Move:
+        uniform = not extract_domains(self.space.scalar(term.rate, ""))
+        rate, pull = (_ONE if each == 1 else self._formula(each) for each in (term.rate, term.pull))
+        speed, push = (rate, _ONE) if uniform else (_ONE, rate)
+        return Move(
+            term, self.layout.row(term.compartment), self.layout.tally_row.get(term), speed, push, pull
+        )
+
+    def _carried(self, move: Move) -> Transfer:
+        operator, density = move.term.operator, self.algebra.densities[move.row]
+        leaving = self._free * move.push * self._reach(operator, move.pull)
+        arriving = self._free * move.pull * self._product(operator, move.push * density)
+        # Those who are bound for a vertex that is held at zero are lost.
+        lost = 0 if move.tally is None else self._reach(operator, move.pull * (1 - self._free))
+        signs = tuple(each for each in (move.push, move.pull) if not each.is_number)
+        return Transfer(
+            move.row, move.row, move.tally, move.speed, leaving, arriving, move.push * lost * density, signs
+        )
+
+    def _reach(self, operator: Operator, pull: Formula) -> Formula:
+        return self._product(self.adjoints.setdefault(operator, operator.adjoint()), pull)
+
+    def _product(self, operator: Operator, argument: Formula) -> Formula:
+        for symbol, known in self.products.items():
+            if known.operator is operator and known.argument == argument:
+                return symbol
+        symbol = sympy.Symbol(f"p{len(self.products)}", real=True)
+        steady = self.is_steady(argument)
+        self.products[symbol] = Product(operator, argument, steady, steady or self._is_invariant(argument))
+        return symbol
+
+    def _is_invariant(self, argument: Formula) -> bool:
+        densities = self.algebra.densities
+        changing = (self.algebra.time, *self.products, *(densities[row] for row in self.layout.moving))
+        if argument.has(*changing, sympy.Piecewise):
+            return False
+        weights = dict(zip(self.layout.names, map(argument.diff, densities), strict=True))
+        return not any(weight.has(*densities) for weight in weights.values()) and all(
+            weights.get(flow.source or "", 0) == weights.get(flow.target or "", 0)
+            for flow in self.declared.flows
+        )
+
+    def _given(self, values: Array) -> Formula:
+        symbol = sympy.Symbol(f"g{len(self.given)}", real=True)
+        self.given[symbol] = values
+        return symbol
+
+    def _length(self, boundary: Boundary) -> Array:
+        """∫φ_i ds over the boundary."""
+        measure = firedrake.ds(
+            "everywhere" if boundary == "on_boundary" else boundary, domain=self.space.mesh
+        )
+        lengths = firedrake.assemble(firedrake.TestFunction(self.space.functions) * measure).dat.data_ro
+        # A cell's other vertices get rounding noise, which must not seed them.
+        reach = self.space.mass ** (1 - 1 / self.space.dimension)
+        return np.where(lengths > 1e-10 * reach, lengths, 0.0)
+
+
+def _holds_laplacian(rate: object) -> bool:
+    return any(isinstance(each, Laplacian) for each in extract_coefficients(rate))

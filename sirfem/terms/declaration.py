@@ -1,0 +1,95 @@
+"""All that a model has been told, as plain data."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import firedrake
+from ufl import classes
+from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
+
+from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.space import Expression, Mesh, VertexSpace
+from sirfem.operators import Operator
+from sirfem.terms.rates import time
+from sirfem.terms.symbols import Compartment, Convolution, Laplacian, Unknown
+from sirfem.terms.term import Boundary, Element, Flow, Movement
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """A model makes a new one at each change, so what was derived from an earlier one stays true to it."""
+
+    space: VertexSpace
+    well_mixed: bool
+    compartments: tuple[Compartment, ...]
+    people: tuple[str, ...]
+    terms: tuple[Element, ...] = ()
+    """The flows and the movements together, in the order in which they were declared."""
+    flows: tuple[Flow, ...] = ()
+    movements: tuple[Movement, ...] = ()
+    nonlocals: tuple[Convolution | Laplacian, ...] = ()
+    operators: tuple[Operator, ...] = ()
+    """The kernels and the like that the user has named."""
+    zero_on: tuple[Boundary, ...] = ()
+    made: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.space.mesh
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.compartments)
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What terms have in common, such as a matrix, made for the first that asks."""
+        if key not in self.made:
+            self.made[key] = make()
+        found: T = self.made[key]
+        return found
+
+    def name(self, compartment: Compartment | str) -> str:
+        if isinstance(compartment, Compartment):
+            self.expression(compartment, "A term")
+            return compartment.name
+        if not isinstance(compartment, str) or compartment not in self.names:
+            raise unknown_name("compartment", str(compartment), self.names)
+        return compartment
+
+    def symbol(self, compartment: Compartment | str) -> Compartment:
+        return self.compartments[self.names.index(self.name(compartment))]
+
+    def expression(self, value: Expression, title: str) -> Expression:
+        """The value as scalar UFL in this model's symbols, or an InputError."""
+        expression = self.space.scalar(value, title)
+        own = {*self.compartments, *self.nonlocals, *self.made.values()}
+        for symbol in extract_coefficients(expression):
+            if isinstance(symbol, Unknown) and symbol not in own:
+                raise InputError(f"{title} uses {symbol} of another model. Use this model's compartments.")
+        return expression
+
+    def independent(self, value: Expression, title: str) -> Expression:
+        """As `expression`, for one that must not read the state."""
+        expression = self.expression(value, title)
+        for symbol in extract_coefficients(expression):
+            if isinstance(symbol, Unknown):
+                raise InputError(f"{title} depends on {symbol}. It may vary in space and time only.")
+        return expression
+
+    def expressions(self, *, whole: bool = False) -> list[Expression]:
+        """All the UFL that the model reads. Of operators these are the inputs, or if `whole` the formulas."""
+        found = [each for term in self.terms for _, each in term.parameters()]
+        found += [symbol.argument for symbol in self.nonlocals]
+        for operator in self.operators:
+            found += operator.expressions() if whole else operator.inputs()
+        return [each for each in found if isinstance(each, classes.Expr)]
+
+    def inputs(self) -> list[Expression]:
+        """The Constants and Functions that the model reads, in the order in which they were made."""
+        nodes = {node: None for each in self.expressions() for node in unique_pre_traversal(each)}
+        found = (node for node in nodes if isinstance(node, firedrake.Constant | firedrake.Function))
+        return sorted((node for node in found if node is not time), key=lambda node: node.count())

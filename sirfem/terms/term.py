@@ -1,0 +1,155 @@
+"""What a term is, and the two elementary kinds from which every other is made."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+from sirfem.base.space import Expression
+from sirfem.operators import Operator
+from sirfem.operators.edges import Edges
+
+Boundary: TypeAlias = str | int | tuple[int, ...]
+"""The whole boundary, "on_boundary", or the markers of parts of it."""
+Summand: TypeAlias = tuple[str | None, str]
+"""A compartment, and what its printed equation gains, with the sign."""
+
+
+class Notation(Protocol):
+    """How equations are printed: as text or as LaTeX."""
+
+    def name(self, text: str) -> str: ...
+    def words(self, text: str) -> str: ...
+    def factor(self, expression: Expression) -> str: ...
+    def equals(self, expression: Expression, number: int) -> bool: ...
+    def kernel(self, operator: Operator) -> str: ...
+    def pattern(self, text: str, latex: str, *parts: object) -> str: ...
+
+
+class Term:
+    """A labelled part of a model's right-hand side. Give one to `Model.add`.
+
+    A kind of term says what it adds as flows, which pass people between compartments where they are, and
+    movements, which carry them elsewhere. Both take people away only in proportion to those who are there,
+    and that is what keeps densities non-negative. The right-hand side, its derivatives, the step bound, the
+    implicit solves, the checks, R0 and the printed equations all follow from them.
+
+    A subclass sets `label`, and gives `flows`, `movements` or both. Each is called once.
+    """
+
+    label: str
+    """What splittings and the table of cumulative flows know it by."""
+
+    def flows(self) -> Iterable["Flow"]:
+        """What it passes between compartments. By default nothing."""
+        return ()
+
+    def movements(self) -> Iterable["Movement"]:
+        """What it carries between places. By default nothing."""
+        return ()
+
+
+@dataclass(frozen=True, eq=False)
+class Flow(Term):
+    """`source` loses rate·source per unit time, and `target` gains it.
+
+    The compartments are given by name. With no `target` the people are lost, and with no `source` the target
+    gains the `rate` itself. The rate is a number or UFL, and must not be negative.
+    """
+
+    __internal__ = ("stiff", "parameters", "written")
+
+    label: str
+    source: str | None
+    target: str | None
+    rate: Expression
+    boundary: Boundary | None = None
+    """If set, the rate is per unit length of this boundary."""
+
+    stiff = False
+
+    def __str__(self) -> str:
+        if self.source is None:
+            return f"the source {self.label!r} of {self.target}"
+        return f"the flow {self.label!r} from {self.source}" + (f" to {self.target}" if self.target else "")
+
+    def flows(self) -> Iterable["Flow"]:
+        """Itself."""
+        return (self,)
+
+    def parameters(self) -> Sequence[tuple[str, Any]]:
+        """The UFL, operators and text that make it what it is, each after the words that bring it in."""
+        return [("", self.rate), *([] if self.boundary is None else [(" on ", str(self.boundary))])]
+
+    def written(self, notation: Notation) -> Sequence[Summand]:
+        if self.source is None:
+            amount = notation.factor(self.rate)
+        elif notation.equals(self.rate, 1):
+            amount = notation.name(self.source)
+        else:
+            amount = notation.pattern(
+                "{}*{}", r"{}\, {}", notation.factor(self.rate), notation.name(self.source)
+            )
+        if self.boundary is not None:
+            amount += notation.words(f" [through {in_words(self.boundary)}]")
+        return [(self.source, f" - {amount}"), (self.target, f" + {amount}")]
+
+
+@dataclass(frozen=True, eq=False)
+class Movement(Term):
+    """People of a compartment go from y to x at the rate pull(x)·A(x, y)·rate(y), with A the `operator`.
+
+    So their density u gains pull·A(rate·u), and loses rate·A*(pull)·u, with A* the adjoint of A. That
+    conserves them. `rate` and `pull` are numbers or UFL, may hold compartments, and must not be negative.
+    """
+
+    __internal__ = ("stiff", "levelling", "source", "target", "parameters", "written")
+
+    label: str
+    compartment: str
+    operator: Operator
+    rate: Expression = 1.0
+    pull: Expression = 1.0
+
+    def __str__(self) -> str:
+        return f"the movement {self.label!r} of {self.compartment}"
+
+    @property
+    def source(self) -> str:
+        return self.compartment
+
+    @property
+    def target(self) -> str:
+        return self.compartment
+
+    @property
+    def stiff(self) -> bool:
+        """Whether IMEX schemes take it implicitly."""
+        return isinstance(self.operator, Edges)
+
+    @property
+    def levelling(self) -> bool:
+        """Whether it can never raise the density's maximum."""
+        return False
+
+    def movements(self) -> Iterable["Movement"]:
+        """Itself."""
+        return (self,)
+
+    def parameters(self) -> Sequence[tuple[str, Any]]:
+        return [("", self.rate), (" by ", self.operator), (" with the pull ", self.pull)]
+
+    def written(self, notation: Notation) -> Sequence[Summand]:
+        parts = [notation.kernel(self.operator), notation.factor(self.rate), notation.name(self.compartment)]
+        parts += [] if notation.equals(self.pull, 1) else [notation.factor(self.pull)]
+        return [(self.compartment, " + " + call(notation, "movement", parts))]
+
+
+Element: TypeAlias = Flow | Movement
+
+
+def call(notation: Notation, function: str, parts: Sequence[str]) -> str:
+    return notation.pattern("{}({})", r"\operatorname{{{}}}\left({}\right)", function, ", ".join(parts))
+
+
+def in_words(boundary: Boundary) -> str:
+    return f"boundary {', '.join(map(str, boundary))}" if isinstance(boundary, tuple) else "the boundary"
