@@ -1,6 +1,7 @@
-"""Imports point one way, and what Firedrake does not promise is used in one file."""
+"""Imports point one way, packages keep their private names, and Firedrake's are used in one file."""
 
 import ast
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -75,10 +76,54 @@ def private_uses(tree):
     return sorted(found)
 
 
+def package_of(path):
+    return Path(path.relative_to(PACKAGE).parts[0]).stem
+
+
+def borrowed(tree, own):
+    """The underscored names that it reads or imports, and that its own package does not define."""
+    names = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    names |= {part for name in imports(tree) if name[0] == "sirfem" for part in name}
+    return sorted(each for each in names & OURS - own if each.startswith("_") and not each.endswith("__"))
+
+
+def module_graph(trees):
+    modules = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in trees}
+
+    def module(name):
+        candidates = (
+            ".".join([*name[:length], *end]) for length in (len(name), -1) for end in ([], ["__init__"])
+        )
+        return next((each for each in candidates if each in modules), None)
+
+    return {own: set(map(module, imports(trees[path]))) - {None, own} for own, path in modules.items()}
+
+
+def test_no_package_uses_the_private_names_of_another():
+    own = {home: {"_asdict", "_replace", "_print"} for home in HEIGHT}  # those of libraries
+    for path, tree in TREES.items():
+        own[package_of(path)].update(defined(tree))
+    found = {path: borrowed(tree, own[package_of(path)]) for path, tree in TREES.items()}
+    assert {path: names for path, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize("line", ["kernel._wind", "from sirfem.run.run import _VIOLATIONS_KEPT"])
+def test_a_borrowed_name_is_seen(line):
+    assert borrowed(ast.parse(line), set())
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    TopologicalSorter(module_graph(TREES)).prepare()
+
+
+def test_a_circle_is_seen():
+    late = ast.parse("if TYPE_CHECKING:\n    from sirfem.terms.model import Model")
+    with pytest.raises(CycleError):
+        TopologicalSorter(module_graph(TREES | {PACKAGE / "terms" / "chart.py": late})).prepare()
+
+
 def test_imports_point_one_way():
-    found = {
-        path: wrong_way(Path(path.relative_to(PACKAGE).parts[0]).stem, tree) for path, tree in TREES.items()
-    }
+    found = {path: wrong_way(package_of(path), tree) for path, tree in TREES.items()}
     assert {path: names for path, names in found.items() if names} == {}
 
 

@@ -51,14 +51,14 @@ class Translator:
     def rate(self, value: float | Formula, key: str, *, switched: bool = True) -> Expression:
         """Unless `switched`, parameters have the values that they would have without interventions."""
         if isinstance(value, Formula):
-            return self._translate(value.tree, switched)
+            return self.translate(value.tree, switched)
         if key not in self.constants:
             self.constants[key] = firedrake.Constant(value)
         return self.constants[key]
 
     def density(self, value: float | Formula, name: str) -> Expression:
         """A Function, or for a well-mixed model a number."""
-        expression = self._translate(value.tree, False) if isinstance(value, Formula) else value
+        expression = self.translate(value.tree, False) if isinstance(value, Formula) else value
         if self._site.mesh is None:
             try:
                 return float(expression)
@@ -91,14 +91,14 @@ class Translator:
                 arguments["wind"] = self._site.fields[table.wind]
             elif table.wind is not None:
                 parts = (each.tree if isinstance(each, Formula) else each for each in table.wind)
-                arguments["wind"] = [self._translate(each, True) for each in parts]
+                arguments["wind"] = [self.translate(each, True) for each in parts]
             kernel = getattr(kernels, table.shape.title().replace("_", ""))(**arguments)
             method = table.method
             method = kernels.DiscRule(**method.given()) if isinstance(method, DiscRule) else method
             self._operators[name] = kernels.KernelOperator(kernel, self._site.mesh, method)
         return self._operators[name]
 
-    def _translate(self, tree: Tree, switched: bool) -> Expression:
+    def translate(self, tree: Tree, switched: bool) -> Expression:
         if isinstance(tree, str):
             return self._named(tree, switched)
         if not isinstance(tree, Call):
@@ -107,8 +107,8 @@ class Translator:
         if tree.name == "laplacian":
             return self.model.laplacian(first)
         if tree.name == "convolve":
-            return self.model.convolve(self.operator(first), self._translate(tree.arguments[1], switched))
-        arguments = [self._translate(each, switched) for each in tree.arguments]
+            return self.model.convolve(self.operator(first), self.translate(tree.arguments[1], switched))
+        arguments = [self.translate(each, switched) for each in tree.arguments]
         try:
             return _OPERATIONS[tree.name](*arguments)
         except (ArithmeticError, ValueError) as error:  # UFL works out such things as 1/(0*S) at once

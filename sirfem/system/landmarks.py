@@ -52,10 +52,10 @@ class _Signal:
 class _Apart(Algebra):
     """Keeps the time out of fields, so that its part in them can be seen."""
 
-    def _translate_new(self, node: Expression) -> Formula:
+    def translate_new(self, node: Expression) -> Formula:
         if type(node) in OPERATIONS and _reads_time(node):
-            return OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
-        return super()._translate_new(node)
+            return OPERATIONS[type(node)](*map(self.translate, node.ufl_operands))
+        return super().translate_new(node)
 
 
 class Landmarks:

@@ -85,14 +85,14 @@ class Algebra:
     def formula(self, expression: Expression) -> Formula:
         """A scalar number or UFL expression as a SymPy one."""
         symbolic = expression if isinstance(expression, classes.Expr) else ufl.as_ufl(float(expression))
-        return self._translate(scalar_form(symbolic))
+        return self.translate(scalar_form(symbolic))
 
-    def _translate(self, node: Expression) -> Formula:
+    def translate(self, node: Expression) -> Formula:
         if node not in self._known:
-            self._known[node] = self._translate_new(node)
+            self._known[node] = self.translate_new(node)
         return self._known[node]
 
-    def _translate_new(self, node: Expression) -> Formula:
+    def translate_new(self, node: Expression) -> Formula:
         if isinstance(node, classes.Zero | classes.IntValue):
             return sympy.Integer(int(node)) if abs(int(node)) < 2**53 else sympy.Float(int(node), 17)
         if isinstance(node, classes.FloatValue):
@@ -102,7 +102,7 @@ class Algebra:
         if isinstance(node, Mean):
             return _enter(self.fields, "f", node.expression)
         if (resolved := self._cell_tests.resolved(node)) is not node:
-            return self._translate(resolved)
+            return self.translate(resolved)
         if _is_field(node):
             return _enter(self.fields, "f", node)
         if isinstance(
@@ -116,9 +116,9 @@ class Algebra:
             )
         if isinstance(node, classes.Conditional):
             test, yes, no = node.ufl_operands
-            if (holds := self._translate(test)) in (sympy.true, sympy.false):
-                return self._translate(yes if holds else no)  # the other branch may well be undefined
-        operands = [self._translate(each) for each in node.ufl_operands]
+            if (holds := self.translate(test)) in (sympy.true, sympy.false):
+                return self.translate(yes if holds else no)  # the other branch may well be undefined
+        operands = [self.translate(each) for each in node.ufl_operands]
         try:
             return _COMPUTED[type(node)](*operands)
         except (TypeError, ValueError) as error:  # SymPy compares real numbers only

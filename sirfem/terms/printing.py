@@ -37,14 +37,14 @@ def as_latex(model: Declaration) -> str:
 class _Readable(Algebra):
     """Keeps the parts of a field apart, and puts its value for a Constant that has no name."""
 
-    def _translate_new(self, node: Expression) -> Formula:
+    def translate_new(self, node: Expression) -> Formula:
         if type(node) in OPERATIONS:
-            formula = OPERATIONS[type(node)](*map(self._translate, node.ufl_operands))
+            formula = OPERATIONS[type(node)](*map(self.translate, node.ufl_operands))
             return _plain_quotient(formula)
         whole = node.ufl_operands[0] if isinstance(node, classes.Indexed) else node
         if isinstance(whole, firedrake.Constant) and _given_name(node) is None:
             return sympy.Float(float(node))
-        return super()._translate_new(node)
+        return super().translate_new(node)
 
 
 def _plain_quotient(formula: Formula) -> Formula:

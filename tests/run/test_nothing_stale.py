@@ -135,8 +135,8 @@ def test_a_well_mixed_run_is_checkpointed_on_every_rank(shared_path):
     model.flow("A", "B", 1.0)
     if MPI.COMM_WORLD.rank == 0:
         sirfem.solve(model, {"A": 1}, 0.5, "euler", 0.5, checkpoint=shared_path)
-    MPI.COMM_WORLD.barrier()
     for end in (1, 2):
+        MPI.COMM_WORLD.barrier()
         steps = []
         result = sirfem.solve(
             model, {"A": 1}, end, "euler", 0.5, checkpoint=shared_path, resume=True, callback=steps.append
