@@ -25,15 +25,16 @@ class KernelOperator(Operator):
     - ``"element"``: the plain definition, K_ij = ∫ G(x_i, y) φ_j(y) dy, by quadrature on the cells.
     - ``"corrected"``: the same, with each row narrowed by the variance that the elements add.
     - ``"two-level"``: a stencil on a background grid, whose cost does not grow with the radius.
-    - ``"auto"``: two levels where that is faster and as accurate, and else the corrected matrix. A
-      :class:`Custom` kernel gets ``"element"``. Warns if the mesh is too coarse for the kernel.
+    - ``"auto"``: two levels for a wide kernel, and else the corrected matrix. It turns to the matrix once a
+      model uses it in a rate that is density-dependent, or that a field scales. A :class:`Custom` kernel gets
+      ``"element"``. Warns if the mesh is too coarse for the kernel.
     - a :class:`DiscRule`.
 
     The attribute ``method`` says which was used. The operator follows any change to a Constant or
     Function in its kernel.
     """
 
-    __internal__ = ("local_counts",)
+    __internal__ = ("local_counts", "resolve_towns")
 
     def __init__(self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto") -> None:
         if not isinstance(kernel, Kernel):
@@ -43,6 +44,7 @@ class KernelOperator(Operator):
             )
         super().__init__(mesh)
         self.kernel, self._asked = kernel, method
+        self._sensitive = False
         self._matrix: Any
         self._build()
         self.changed()
@@ -90,6 +92,13 @@ class KernelOperator(Operator):
             self._matrix = self._engine.petsc_matrix()
         return super().matrix if self._matrix is None else self._matrix
 
+    def resolve_towns(self) -> None:
+        """Be accurate enough for an epidemic that lives in one town, unless the method was asked for by name."""
+        if self._asked == "auto" and self.method == "two-level" and not self._sensitive:
+            self._sensitive = True
+            self._build()
+            self.version += 1
+
     def local_counts(self) -> dict[str, int]:
         """This rank's `rows`, the `entries` that it stores, the `halo` that it fetches, and its `bytes`."""
         return {
@@ -119,7 +128,7 @@ class KernelOperator(Operator):
         return super().transform(vector)
 
     def _build(self) -> None:
-        plan = Plan(self.kernel, self.mesh, self._asked)
+        plan = Plan(self.kernel, self.mesh, self._asked, sensitive=self._sensitive)
         self.method: str | DiscRule = plan.method
         self._engine, self._description = plan.build(), plan.describe()
         if not any(constants_in(each) or extract_coefficients(each) for each in self.inputs()):

@@ -21,6 +21,7 @@ from sirfem.terms import chart, printing, rates
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.diffusion import Diffusion, weights
 from sirfem.terms.migration import Migration
+from sirfem.terms.sensitivity import sensitive_operators
 from sirfem.terms.spelling import Spelling
 from sirfem.terms.symbols import Compartment, Convolution, Laplacian
 from sirfem.terms.term import Boundary, Element, Flow, Movement, Term
@@ -224,6 +225,9 @@ class Model:
         boundary = None if flow.boundary is None else self._boundary(flow.boundary)
         flow = replace(flow, source=source, target=target, boundary=boundary)
         self._check(flow, rate=flow.rate)
+        for operator in sensitive_operators(flow.rate):
+            if isinstance(operator, KernelOperator):
+                operator.resolve_towns()
         return flow
 
     def _checked_movement(self, movement: Movement) -> Movement:

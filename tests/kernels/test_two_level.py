@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from kernels.measures import H, inland, linear_front_speed, moments, points_of, times, unit_mesh
 from sample_meshes import irregular_rectangle
 
+import sirfem
 from sirfem import SirfemWarning
 from sirfem.base.space import VertexSpace
 from sirfem.kernels import Cone, Exponential, Gaussian, KernelOperator, PowerLaw, TopHat
+from sirfem.kernels.engines import plan
 from sirfem.kernels.engines.plan import Plan
 
 WIND = (0.4, -0.3)
@@ -132,3 +134,53 @@ def test_the_size_does_not_grow_with_the_radius_or_with_the_sea():
     assert sizes[1] < 1.2 * sizes[0]
     islands = KernelOperator(Cone(10 * H), unit_mesh("islands"))
     assert islands.summary()["bytes"] < 200 * islands.local_counts()["rows"]
+
+
+def test_auto_takes_the_matrix_for_a_rate_that_can_keep_an_epidemic_in_one_town():
+    mesh = strip()
+    people, x = VertexSpace.of(mesh).function(2.0), firedrake.SpatialCoordinate(mesh)[0]
+    beta = firedrake.Constant(0.3)
+
+    def method_for(rate, method="auto"):
+        model, operator = sirfem.Model(mesh, "S I"), KernelOperator(Cone(10 * H), mesh, method)
+        S, I = model.compartments
+        model.flow(S, I, rate(lambda f: model.convolve(operator, f), I, S + I))
+        return operator.method
+
+    for rate in (
+        lambda K, I, N: sirfem.switch(beta, 0.1, at=5) * sirfem.quotient(K(I), K(N)),
+        lambda K, I, N: beta * K(I) / (K(people) + 1e-12),
+        lambda K, I, N: K(sirfem.quotient(I, people)),
+    ):
+        assert method_for(rate) == "two-level"
+    for rate in (
+        lambda K, I, N: beta * K(I) / 1000,
+        lambda K, I, N: K(I) / (1 + K(I)),
+        lambda K, I, N: x * sirfem.quotient(K(I), K(N)),
+    ):
+        assert method_for(rate) == "corrected"
+    assert method_for(lambda K, I, N: K(I), "two-level") == "two-level"
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_density_dependent_epidemic_in_a_capital_is_the_matrixs():
+    mesh = strip()
+    x, y = firedrake.SpatialCoordinate(mesh)
+    people = 1 + 300 * firedrake.exp(-((x - 0.9) ** 2 + (y - 0.5) ** 2) / (2 * H) ** 2)
+    start = {"S": people, "I": firedrake.conditional(x < 0.55, 1e-3, 0)}
+
+    def infected(method):
+        model = sirfem.models.nonlocal_sir(mesh, KernelOperator(Cone(10 * H), mesh, method), 0.12, 1)
+        return sirfem.solve(model, start, 12, "rk4", 0.1, snapshots=()).totals["I"].to_numpy()
+
+    expected = infected("corrected")
+    assert infected("auto") == pytest.approx(expected, rel=1e-9)
+    assert abs(infected("two-level") - expected).max() > 2e-3 * expected.max()
+
+
+def test_a_matrix_that_is_too_large_is_not_built_unasked(monkeypatch):
+    monkeypatch.setattr(plan, "_MOST_ENTRIES", 1e5)
+    operator = KernelOperator(Cone(10 * H), strip())
+    with pytest.warns(SirfemWarning, match="may live in one town.*method='corrected'"):
+        sirfem.models.nonlocal_sir(strip(), operator, 1, 1)
+    assert operator.method == "two-level"

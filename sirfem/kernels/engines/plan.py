@@ -24,7 +24,7 @@ METHODS = ("auto", "element", "corrected", "two-level")
 
 # Measured limits of the two-level operator, as ratios of the kernel's grain, which for a cone is δ, to h.
 _LUMPABLE = (6, 10)  # from here a vertex may count as a point, in an even mesh and in a graded one
-_ACCURATE = 9  # from here epidemic curves are within 2e-3 of the corrected matrix's
+_ACCURATE = 9  # from here frequency-dependent curves on solid land are within 2e-3 of the matrix's
 _ACCURATE_IN_A_GALE = 20  # the same in a wind of 1, against which a front is slow and touchy
 _GALE = (0.7, 1)  # the strengths between which the one limit passes into the other
 _NODES_PER_GRAIN = (10, 25)  # the least that the grid has, at those two strengths
@@ -35,14 +35,21 @@ _COST_OF_STENCIL_ENTRY = 1 / 8
 _COST_OF_VERTEX = 16
 _COST_OF_CALL = 30_000
 
+_MOST_ENTRIES = 3e8  # about 2 GB: a larger matrix is built only if it is asked for by name
+
 _SET_UP_BYTES = 450  # for each vertex, while an operator is built
 
 
 class Plan:
-    """The choices for an operator. They depend on the mesh and not on its partition. All is collective."""
+    """The choices for an operator. They depend on the mesh and not on its partition. All is collective.
 
-    def __init__(self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto") -> None:
-        self.kernel = kernel
+    `sensitive` says that the operator's use hangs on finer detail than two levels keep.
+    """
+
+    def __init__(
+        self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto", *, sensitive: bool = False
+    ) -> None:
+        self.kernel, self._sensitive = kernel, sensitive
         self.patch = Patch(VertexSpace.of(mesh))
         self._dimension = self.patch.space.dimension
         self._vertices_per_cell = 0.5 if self.patch.vertices.shape[1] == 3 else 1
@@ -96,7 +103,7 @@ class Plan:
             if not isinstance(self.kernel, Radial):
                 return "element"
             self._warn_if_in_metres()
-            return "two-level" if self._two_levels_pay() else "corrected"
+            return "two-level" if self._two_levels_pay() and not self._needs_the_matrix() else "corrected"
         if method == "element":
             return method
         kernel = self._radial
@@ -181,6 +188,19 @@ class Plan:
         work = stencils * self._nodes(patch.total(patch.areas)) * self._nodes(self._ball(kernel.radius))
         cost = _COST_OF_STENCIL_ENTRY * work + _COST_OF_VERTEX * patch.starts[-1] + _COST_OF_CALL
         return bool(patch.total(self._neighbours(0)[self._fine]) * self._vertices_per_cell > 2 * cost)
+
+    def _needs_the_matrix(self) -> bool:
+        if not self._sensitive:
+            return False
+        entries = self.patch.total(self._neighbours(0)) * self._vertices_per_cell
+        if entries > _MOST_ENTRIES:
+            warn(
+                self.patch.comm,
+                f"With {self.kernel!r} this model's epidemic may live in one town, where two levels can miss its "
+                f"curves by several per cent. They are used, as the matrix would have about {entries:.1e} entries. "
+                "Use a coarser mesh, or ask for method='corrected' or method='two-level' by name.",
+            )
+        return entries <= _MOST_ENTRIES
 
     def _ball(self, radius: Any) -> Any:
         return 2 * radius if self._dimension == 1 else np.pi * radius**2
