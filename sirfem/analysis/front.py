@@ -5,14 +5,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy
 from scipy.optimize import minimize_scalar
+from scipy.sparse.csgraph import shortest_path
 
 from sirfem.analysis.disease_free import given_or_derived
 from sirfem.analysis.moment import Densities, Moment, frozen
+from sirfem.analysis.next_generation import strains
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.operators import Operator
 from sirfem.terms.algebra import Algebra, Formula
 from sirfem.terms.model import Model
+from sirfem.terms.slopes import slope
 from sirfem.terms.symbols import Laplacian
 
 
@@ -27,7 +30,8 @@ def front_speed(
 
     It is the least of g(λ)/λ, where g is the growth rate of infected that fall off as exp(−λ·distance). It
     is that of the equations on the whole line or plane, so the mesh and its boundary play no part. It is 0
-    if the outbreak cannot grow or move, and negative where a wind drives the front back.
+    if the outbreak cannot grow or move, and negative where a wind drives the front back. With several
+    strains it is the speed of the foremost.
 
     :param disease_free: as for `r0`.
     :param direction: a vector along which the front moves; by default the x axis.
@@ -37,18 +41,40 @@ def front_speed(
             raise InputError("A well-mixed model has no front. Give the model a mesh.")
         unit = _unit(direction, moment.system.space.dimension)
         waves = _Waves(moment, given_or_derived(moment, disease_free))
-        if waves.growth(0 * unit) <= 0:
-            return 0.0
+        cycles = strains(waves.links)
+        alone = [_slowest(waves, [rows], unit) for rows in cycles]
+        fed_by = np.isfinite(shortest_path(waves.links, unweighted=True))
+        speeds = []
+        for rows, (speed, steepness) in zip(cycles, alone, strict=True):
+            if steepness:
+                speeds.append(speed)
+                # A strain that is seeded by a flatter front than its own cannot fall off faster than that.
+                speeds += [
+                    _slowest(waves, [rows, seeding], unit)[0]
+                    for seeding, (_, flatter) in zip(cycles, alone, strict=True)
+                    if flatter < steepness and fed_by[rows[0], seeding[0]]
+                ]
+        return max(speeds, default=0.0)
 
-        def speed(exponent: float) -> float:
-            return waves.growth(2**exponent * unit) / 2**exponent
 
-        # g is convex, so g(λ)/λ falls and then rises; it falls for ever, to 0, if nothing moves.
-        turn = next((exponent for exponent in range(-40, 60) if speed(exponent + 1) > speed(exponent)), None)
-        if turn is None:
-            return 0.0
-        with np.errstate(invalid="ignore"):
-            return float(minimize_scalar(speed, bounds=(turn - 1, turn + 1), options={"xatol": 1e-8}).fun)
+def _slowest(waves: "_Waves", cycles: list[np.ndarray], unit: Array) -> tuple[float, float]:
+    """The least g(λ)/λ for the fastest-growing of these strains, and that λ; or two zeros if none grows."""
+
+    def growth(steepness: float) -> float:
+        return max(waves.growth(steepness * unit, rows) for rows in cycles)
+
+    def speed(exponent: float) -> float:
+        return growth(2**exponent) / 2**exponent
+
+    if growth(0) <= 0:
+        return 0.0, 0.0
+    # g is convex, so g(λ)/λ falls and then rises; it falls for ever, to 0, if nothing moves.
+    turn = next((exponent for exponent in range(-40, 60) if speed(exponent + 1) > speed(exponent)), None)
+    if turn is None:
+        return 0.0, np.inf
+    with np.errstate(invalid="ignore"):
+        least = minimize_scalar(speed, bounds=(turn - 1, turn + 1), options={"xatol": 1e-8})
+    return float(least.fun), float(2**least.x)
 
 
 class _Waves:
@@ -76,14 +102,18 @@ class _Waves:
         }
         infected = moment.infection.names
         matrix = sympy.Matrix([slopes[name] for name in infected]).xreplace(self._operators(rest))
-        matrix = matrix.jacobian([density[name] for name in infected])
-        self._matrix = sympy.lambdify(list(self._factors), matrix.xreplace(rest | self._numbers(matrix)))
+        matrix = sympy.Matrix([[slope(each, density[name]) for name in infected] for each in matrix])
+        matrix = matrix.xreplace(rest | self._numbers(matrix))
+        self._matrix = sympy.lambdify(list(self._factors), matrix)
+        self.links = np.array([[float(not each.is_zero) for each in row] for row in matrix.tolist()])
+        """1 where the column's compartment acts on the row's."""
 
-    def growth(self, vector: Array) -> float:
+    def growth(self, vector: Array, rows: np.ndarray) -> float:
+        """Of the compartments in these rows, by themselves."""
         with np.errstate(all="ignore"):
             matrix = np.array(
                 self._matrix(*(factor(vector) for factor in self._factors.values())), dtype=float
-            )
+            )[np.ix_(rows, rows)]
         return float(np.linalg.eigvals(matrix).real.max()) if np.isfinite(matrix).all() else np.inf
 
     def _operators(self, rest: dict[Formula, Formula]) -> dict[Formula, Formula]:

@@ -5,12 +5,11 @@ from collections.abc import Iterable
 
 import sympy
 
+from sirfem.analysis.contagion import INFECTION, Contagion
 from sirfem.base.errors import InputError
 from sirfem.system.equations import Equations
 from sirfem.terms.algebra import Formula
 from sirfem.terms.term import Flow
-
-INFECTION = "infection"
 
 
 class Infection:
@@ -23,16 +22,21 @@ class Infection:
         self._names = system.layout.names
         self._density = dict(zip(self._names, system.form.algebra.densities, strict=True))
         self._rates = _local_rates(system, t)
-        self.flows = [flow for flow in system.flows if flow.label == INFECTION]
+        self._contagion = Contagion(self._rates, self._density)
+        labelled = [flow for flow in system.flows if flow.label == INFECTION]
+        self.flows = labelled + self._contagion.unlabelled(labelled)
         """The new infections."""
         if not self.flows or any(flow.target is None for flow in self.flows):
             raise InputError(
-                f'The analysis needs to know the new infections. Give label="{INFECTION}" to those flows, '
-                "each of which must lead into a compartment."
+                f'The analysis cannot tell which flows are the new infections. Give them label="{INFECTION}"; '
+                "each must lead into a compartment."
             )
         self._hosts = {flow.source for flow in self.flows if flow.source}
         self._distance = self._distances((str(flow.target) for flow in self.flows), self._rates)
         infected = self._closure()
+        self.flows += [
+            flow for flow in self._rates if flow not in self.flows and self._infects(flow, infected)
+        ]
         self.names = tuple(name for name in self._names if name in infected)
         self.rows = [self._names.index(name) for name in self.names]
         self.other_rows = [row for row, name in enumerate(self._names) if name not in infected]
@@ -45,9 +49,19 @@ class Infection:
                 return flow.source
         return None
 
+    def _infects(self, flow: Flow, infected: set[str]) -> bool:
+        """Whether it takes both the infected and the others to make this flow of infected."""
+        if (
+            flow.target not in infected
+            or flow.source in infected
+            or not self._contagion.needs(flow, infected)
+        ):
+            return False
+        return flow.source is not None or self._contagion.needs(flow, set(self._names) - infected)
+
     def _closure(self) -> set[str]:
         infected = {str(flow.target) for flow in self.flows}
-        flows = sorted(self._rates, key=lambda flow: flow.label != INFECTION)
+        flows = sorted(self._rates, key=lambda flow: flow not in self.flows)
         while True:
             feeding = (flow for flow in flows if flow.target in infected and flow.source not in infected)
             flow = next((flow for flow in feeding if self._feeders(flow, infected)), None)
@@ -62,26 +76,20 @@ class Infection:
         rate = self._rates[flow]
         read = [name for name in self._names if name not in infected and rate.has(self._density[name])]
         imported = flow.source is None and not rate.has(*self._density.values())
-        if imported or self._vanishes(rate, infected):
+        if imported or self._contagion.vanishes(rate, infected):
             return set()
         if flow.source is not None and flow.source not in self._hosts:
             return {flow.source}
         # A total such as N is read too, so let go of all that can be, from the least likely carrier on.
         needed = set(read)
         for name in sorted(read, key=lambda x: (x not in self._hosts, -self._distance.get(x, math.inf))):
-            if self._vanishes(rate, infected | needed - {name}):
+            if self._contagion.vanishes(rate, infected | needed - {name}):
                 needed.remove(name)
-        if needed and self._vanishes(rate, infected | needed):
+        if needed and self._contagion.vanishes(rate, infected | needed):
             return needed
-        if flow.source is None or flow.label == INFECTION:
+        if flow.source is None or flow in self.flows:
             raise _no_disease_free_state(flow)
         return {flow.source}
-
-    def _vanishes(self, rate: Formula, empty: set[str]) -> bool:
-        try:
-            return bool(rate.xreplace({self._density[name]: sympy.Integer(0) for name in empty}).is_zero)
-        except (TypeError, ValueError):  # 0/0 in a comparison
-            return False
 
     def _distances(self, starts: Iterable[str], flows: Iterable[Flow]) -> dict[str, int]:
         """How many of these flows lie between the starts and each compartment that they lead to."""

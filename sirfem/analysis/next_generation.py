@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from sirfem.analysis.infected import INFECTION
+from sirfem.analysis.contagion import INFECTION
 from sirfem.analysis.moment import Moment
 from sirfem.analysis.perron import Perron
 from sirfem.analysis.pointwise import Pointwise
@@ -20,7 +21,7 @@ _ENDLESS = 1e12  # a stay this many times the shortest is a singular V
 
 
 class AtPoint:
-    """The matrices over the infected compartments, R0, and the eigenvectors of F·V⁻¹."""
+    """The matrices over the infected compartments, R0, and the eigenvectors of F·V⁻¹ within the fittest strain."""
 
     def __init__(self, moment: Moment, state: Array) -> None:
         self._moment, self._state = moment, state[: len(moment.model.names), 0]
@@ -30,7 +31,14 @@ class AtPoint:
         if growth * _ENDLESS >= -np.abs(self.transitions).max():
             raise _endless(moment)
         self.stays = np.linalg.inv(self.transitions)
-        self.r0, self.left, self.right = leading(self.infections @ self.stays)
+        following = self.infections @ self.stays
+        cycles = strains(np.abs(self.infections) + np.abs(self.transitions))
+        found = [leading(following[np.ix_(rows, rows)]) for rows in cycles]
+        best = int(np.argmax([value for value, _, _ in found]))
+        self.left, self.right = np.zeros((2, len(following)))
+        self.r0, self.left[cycles[best]], self.right[cycles[best]] = found[best]
+        self.tied = sum(value >= self.r0 * (1 - 1e-9) for value, _, _ in found) > 1
+        """Whether another strain has the same R0."""
 
     def jacobian(self, terms: Iterable[Element]) -> Array:
         """Of some terms, among the infected."""
@@ -38,6 +46,12 @@ class AtPoint:
         block = Pointwise(moment.system.part(terms), moment.t).jacobian(self._state)[np.ix_(rows, rows)]
         _require_finite(moment, block)
         return block
+
+
+def strains(links: Array) -> list[np.ndarray]:
+    """The sets of rows that all reach each other by a matrix's non-zero entries."""
+    count, labels = connected_components(links != 0, connection="strong")
+    return [np.flatnonzero(labels == label) for label in range(count)]
 
 
 def leading(matrix: Array) -> tuple[float, Array, Array]:

@@ -11,6 +11,8 @@ from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.system.equations import Equations
 from sirfem.terms.algebra import Formula
+from sirfem.terms.reals import without_overflow
+from sirfem.terms.slopes import slope
 
 
 class Pointwise:
@@ -41,9 +43,11 @@ class Pointwise:
     def _derivative(self, order: int, u: Array) -> Array:
         function = _compiled(self._formulas, self._symbols, order)
         values = np.empty((*u.shape[:-1], self.size ** (order + 1)))
+        # A condition's parts are stacked, so they must all have one shape.
+        parameters = np.multiply.outer(self._parameters, np.ones(u.shape[:-1]))
         # Both branches of a quotient are evaluated.
         with np.errstate(all="ignore"):
-            for k, entry in enumerate(function(np.moveaxis(u, -1, 0), self._parameters)):
+            for k, entry in enumerate(function(np.moveaxis(u, -1, 0), parameters)):
                 values[..., k] = entry
         return values.reshape(*u.shape[:-1], *(self.size,) * (order + 1))
 
@@ -52,7 +56,7 @@ class Pointwise:
 def _compiled(formulas: tuple[Formula, ...], symbols: tuple[Any, Any], order: int) -> Callable[..., Any]:
     entries = list(formulas)
     for _ in range(order):
-        entries = [entry.diff(density) for entry in entries for density in symbols[0]]
-    entries = [entry.replace(sympy.DiracDelta, lambda *_: sympy.Integer(0)) for entry in entries]
+        entries = [slope(entry, density) for entry in entries for density in symbols[0]]
+    entries = list(map(without_overflow, entries))
     function: Callable[..., Any] = sympy.lambdify(symbols, entries, ["scipy", "numpy"], docstring_limit=0)
     return function

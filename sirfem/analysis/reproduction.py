@@ -12,8 +12,9 @@ from sirfem.terms.model import Model
 def r0(model: Model, disease_free: Densities | None = None, *, time: float = 0.0) -> float:
     """The leading eigenvalue of the next-generation operator. A small outbreak grows if it is above 1.
 
-    New infections are the flows labelled ``"infection"``. On a mesh the operator holds the kernels, the
-    movement and the boundary, and the call is collective.
+    New infections are found from the flows, and include all that are labelled ``"infection"``. With several
+    strains it is the largest of their R0. On a mesh the operator holds the kernels, the movement and the
+    boundary, and the call is collective.
 
     :param disease_free: the population, given like `initial` and taken as it is. By default it is
         ``disease_free_state(model)``, for which the model needs births and deaths.

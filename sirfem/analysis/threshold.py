@@ -110,6 +110,11 @@ def _at_threshold(moment: Moment, disease_free: Densities | None, threshold: flo
         )
     if value <= 0:
         raise InputError("R0 is 0, so no factor on the new infections brings it to 1. Check their rates.")
+    if generation.tied:
+        raise InputError(
+            "Two strains reach R0 = 1 together, and each has a branch of its own. Analyse a model with one of "
+            "them, or give them different rates."
+        )
     infections = Pointwise(moment.system.part(moment.infection.flows), moment.t)
     jacobian = point.jacobian(state) + (1 / value - 1) * infections.jacobian(state)
     hessian = point.hessian(state) + (1 / value - 1) * infections.hessian(state)

@@ -11,6 +11,7 @@ from sirfem.system.formulation import Formulation
 from sirfem.system.loops import Formulas, Loop
 from sirfem.system.sweep import compile_sweeps
 from sirfem.terms.algebra import Formula
+from sirfem.terms.slopes import slope
 from sirfem.terms.term import Element
 
 Batches: TypeAlias = list[tuple[Formula, ...]]
@@ -79,7 +80,7 @@ class Subset:
         varying = [symbol for batch in self.batches for symbol in batch if form.reads_state(symbol)]
         formulas = dict(enumerate(self.formulas)) | {z: form.products[z].argument for z in varying}
         return {
-            (name, variable): formula.diff(variable)
+            (name, variable): slope(formula, variable)
             for name, formula in formulas.items()
             for variable in (*form.algebra.densities, *varying)
             if formula.has(variable)

@@ -302,7 +302,7 @@ def test_a_run_stands_still_at_a_spurious_equilibrium_of_seircv():
 
 def test_mistakes_are_named():
     unlabelled, endless, forced, growing, rooted = Model(None, "S I"), sis(1.0, 0), sir(), sir(), sir()
-    unlabelled.flow("S", "I", unlabelled.compartments[1])
+    unlabelled.flow("S", "I", 0.1)
     forced.flow("S", "I", 0.01, label="infection")
     growing.source("S", 1.0)
     rooted.flow("S", "I", ufl.sqrt(rooted.compartments[1]), label="infection")

@@ -3,6 +3,7 @@
 import numpy as np
 
 import sirfem
+from sirfem.terms.slopes import slope
 
 
 def rates_of(mesh, rates, *, slopes=False):
@@ -12,7 +13,7 @@ def rates_of(mesh, rates, *, slopes=False):
         model.source("B", rate)
     system = sirfem.discretise(model)
     A = system.form.algebra.densities[0]
-    formulas = [each.diff(A) if slopes else each for each in system.form.rates.values()]
+    formulas = [slope(each, A) if slopes else each for each in system.form.rates.values()]
 
     def values(t, densities):
         equations = system.equations(t)

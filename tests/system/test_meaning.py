@@ -150,6 +150,13 @@ def test_districts_are_tested_on_the_cells(mesh):
     assert [space.total(each) / 3500 for each in values] == pytest.approx([1, 0, 2, 8, 5, 14, 0.5, 3 / 8, 1])
 
 
+@pytest.mark.parallel([1, 2])
+def test_each_district_may_switch_on_its_own_day(mesh):
+    model = sirfem.Model(mesh, "A")
+    model.source("A", switch(0, 1, at=on_cells(mesh, 3, 7)))
+    assert sirfem.solve(model, {}, 10).totals["A"].iloc[-1] == pytest.approx(3500 * (7 + 3), rel=1e-6)
+
+
 def test_a_quotient_divides_by_the_people_at_the_vertex(mesh):
     people = on_cells(mesh, 0, 4)
     there = VertexSpace.of(mesh).sample(people, "")
