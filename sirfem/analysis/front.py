@@ -40,6 +40,7 @@ def front_speed(
         if model.declared.well_mixed:
             raise InputError("A well-mixed model has no front. Give the model a mesh.")
         unit = _unit(direction, moment.system.space.dimension)
+        moment.infection.require_no_jump()
         waves = _Waves(moment, given_or_derived(moment, disease_free))
         cycles = strains(waves.links)
         alone = [_slowest(waves, [rows], unit) for rows in cycles]

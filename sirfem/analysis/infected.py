@@ -49,6 +49,22 @@ class Infection:
                 return flow.source
         return None
 
+    def require_no_jump(self) -> None:
+        """Refuse a rate of infection that leaps up with the first case, whose slope would pass for finite."""
+        few = sympy.Dummy(positive=True)
+        for flow in self.flows:
+            if flow in self._rates and self._contagion.vanishes(self._rates[flow], self.names):
+                inside = self._rates[flow].xreplace({self._density[name]: few for name in self.names})
+                try:
+                    limit = inside.xreplace({few: sympy.Integer(0)})
+                except (TypeError, ValueError):  # 0/0 in a comparison
+                    continue
+                if not (limit.is_zero or limit.has(sympy.nan)):
+                    raise InputError(
+                        f"The rate of {flow} jumps as soon as anyone is infected, so R0 is not finite. "
+                        "Let it rise with the infected."
+                    )
+
     def _infects(self, flow: Flow, infected: set[str]) -> bool:
         """Whether it takes both the infected and the others to make this flow of infected."""
         if (

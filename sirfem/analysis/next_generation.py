@@ -25,6 +25,7 @@ class AtPoint:
 
     def __init__(self, moment: Moment, state: Array) -> None:
         self._moment, self._state = moment, state[: len(moment.model.names), 0]
+        moment.infection.require_no_jump()
         self.infections = self.jacobian(moment.infection.flows)
         self.transitions = -self.jacobian(_transitions(moment))
         growth = np.linalg.eigvals(-self.transitions).real.max()
@@ -69,6 +70,7 @@ class OnMesh:
 
     def __init__(self, moment: Moment, state: Array) -> None:
         self._moment, self._space = moment, moment.system.space
+        moment.infection.require_no_jump()
         self._infections = _AmongInfected(moment, moment.infection.flows, state)
         self._transitions = _AmongInfected(moment, _transitions(moment), state)
         self._factors = self._factorise(self._transitions.take_blocks(), state)

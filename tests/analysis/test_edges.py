@@ -40,6 +40,11 @@ def test_r0_is_from_inside_the_domain(kink):
     assert analysis.r0(sis(*KINKS[kink]), {"S": 1000}) == pytest.approx(2.5)
 
 
+def test_a_rate_that_jumps_with_the_first_case_has_no_r0():
+    with pytest.raises(InputError, match="jumps as soon as anyone is infected"):
+        analysis.r0(sis(lambda S, I: conditional(I > 0, 0.1, 0), lambda I: 0.2), {"S": 1000})
+
+
 def test_the_jacobian_and_its_transpose_take_the_same_side():
     system = sirfem.discretise(sis(lambda S, I: 5e-4 * max_value(S + I - 1000, 0), lambda I: 0.2))
     state, case = system.pack({"S": 1000}), system.pack({"I": 1})
