@@ -13,8 +13,8 @@ from sirfem.analysis.pointwise import Pointwise
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.operators.edges import Edges
+from sirfem.operators.sparse import Block, Factors
 from sirfem.system.jacobian import Jacobian
-from sirfem.system.sparse import Block, Factors
 from sirfem.terms.term import Element
 
 _ENDLESS = 1e12  # a stay this many times the shortest is a singular V

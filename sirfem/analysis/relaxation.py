@@ -9,9 +9,9 @@ from sirfem.analysis.moment import Moment
 from sirfem.analysis.pointwise import Pointwise
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
+from sirfem.operators.sparse import Block, Factors
 from sirfem.system.equations import Equations
 from sirfem.system.jacobian import Jacobian
-from sirfem.system.sparse import Block, Factors
 
 _AT_REST = 1e-14  # the slope, over the fastest rate times the largest density
 _ZERO = 1e-10  # a density this small beside the largest is the solver's error

@@ -12,12 +12,12 @@ from mpi4py import MPI
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.operators.edges import Edges
+from sirfem.operators.sparse import Block, Factors
+from sirfem.operators.triangular import SerialFactors
 from sirfem.system.elimination import Elimination
 from sirfem.system.formulation import Move
 from sirfem.system.ingredients import Ingredients
-from sirfem.system.sparse import Block, Factors
 from sirfem.system.sweep import UNDERFLOW
-from sirfem.system.triangular import SerialFactors
 from sirfem.terms.term import Flow
 
 LINEAR_SOLVERS = ("auto", "direct", "iterative")

@@ -7,8 +7,8 @@ import numpy as np
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.operators.edges import Edges
+from sirfem.operators.sparse import Block
 from sirfem.system.equations import Equations
-from sirfem.system.sparse import Block
 from sirfem.terms.algebra import Formula
 
 

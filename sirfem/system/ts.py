@@ -8,9 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from sirfem.base.space import Array
+from sirfem.operators.sparse import Block, BlockMatrix, use_exact_factors
 from sirfem.system.equations import Equations
 from sirfem.system.jacobian import Jacobian
-from sirfem.system.sparse import Block, BlockMatrix, use_exact_factors
 
 Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 

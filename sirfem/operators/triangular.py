@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from sirfem.base.native import Library, c_source, pointers
 from sirfem.base.space import Array, VertexSpace
-from sirfem.system.sparse import Block, BlockMatrix
+from sirfem.operators.sparse import Block, BlockMatrix
 
 _AT_ONCE = 4  # as in triangular.c
 
