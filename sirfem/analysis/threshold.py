@@ -13,8 +13,8 @@ from sirfem.analysis.next_generation import AtPoint, leading
 from sirfem.analysis.pointwise import Pointwise
 from sirfem.analysis.reproduction import r0
 from sirfem.analysis.steady import StateSpace
+from sirfem.base.constants import is_constant, terminals
 from sirfem.base.errors import InputError
-from sirfem.base.internals import constants_in
 from sirfem.terms.model import Model
 
 _ROUNDING = 1e-9
@@ -64,7 +64,12 @@ def bifurcation(
 @contextmanager
 def varying(model: Model, parameter: firedrake.Constant) -> Iterator[float]:
     """Give the parameter's value, and put it back afterwards."""
-    used = [each for expression in model.declared.expressions() for each in constants_in(expression)]
+    used = [
+        each
+        for expression in model.declared.expressions()
+        for each in terminals(expression)
+        if is_constant(each)
+    ]
     if not any(parameter is each for each in used) or parameter.ufl_shape or parameter is model.time:
         raise InputError(
             "The parameter must be a scalar firedrake.Constant in one of the model's rates. Declare the "

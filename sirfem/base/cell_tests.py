@@ -11,8 +11,9 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from sirfem.base.constants import is_constant, terminals
 from sirfem.base.evaluation import is_elementary
-from sirfem.base.internals import constants_in, with_operands
+from sirfem.base.internals import with_operands
 from sirfem.base.space import Expression, VertexSpace, jumps
 
 _LOGIC = (classes.AndCondition, classes.OrCondition, classes.NotCondition)
@@ -46,7 +47,9 @@ class CellTests:
 
     def _resolved(self, node: Expression, cells: Expression | None) -> Expression:
         # A Constant stays outside, so that changing it samples nothing anew.
-        fixed = self._can_sample(node) and not (is_elementary(node) and constants_in(node))
+        fixed = self._can_sample(node) and not (
+            is_elementary(node) and any(map(is_constant, terminals(node)))
+        )
         if fixed and not isinstance(node, classes.Condition):
             if cells is None:
                 return self._mean(node)

@@ -13,6 +13,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from sirfem.base.constants import is_uniform
 from sirfem.base.errors import InputError
 from sirfem.base.evaluation import evaluate, with_safe_ramps
 from sirfem.base.internals import distrust_halo
@@ -101,7 +102,7 @@ class VertexSpace:
         expression = self.scalar(value, name)
         if isinstance(value, firedrake.Function) and value.function_space() == self.functions:
             return np.array(value.dat.data_ro)
-        if not extract_domains(expression):
+        if is_uniform(expression):
             return np.full(self.size, float(evaluate(expression)))
         for function in extract_coefficients(expression):
             distrust_halo(function)
@@ -131,7 +132,7 @@ class VertexSpace:
         return np.array(firedrake.assemble(self._corner_form).dat.data_ro)
 
     def _at_corners(self, part: Expression) -> Array | float:
-        if not extract_domains(part):
+        if is_uniform(part):
             return float(part)
         values = np.array(self._corners.interpolate(part).dat.data_ro)
         if isinstance(part, firedrake.Function) and jumps(part):

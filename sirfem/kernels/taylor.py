@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from ufl.domain import extract_domains
 
+from sirfem.base.constants import is_uniform
 from sirfem.base.errors import InputError
+from sirfem.base.evaluation import evaluate
 from sirfem.kernels import wind as winds
 from sirfem.kernels.custom import Custom
 from sirfem.kernels.kernel import Kernel
@@ -47,7 +48,7 @@ def taylor_coefficients(kernel: Kernel, dimension: int) -> tuple[float, float]:
 def _profile_of(kernel: Custom, dimension: int) -> Callable[[float], float]:
     """G as a function of r, once trials at several places and in several directions have agreed."""
     formula = kernel._formula(dimension)
-    if extract_domains(formula.expression):
+    if not is_uniform(formula.expression):
         raise InputError(f"{_NOT_RADIAL}, but this one holds a Function or the mesh's coordinates.")
 
     def value(r: float, angle: float = 0.0, place: float = 0.0) -> float:
@@ -55,7 +56,7 @@ def _profile_of(kernel: Custom, dimension: int) -> Callable[[float], float]:
         x = place * kernel.radius * np.array([1, -0.6])[:dimension]
         formula.x.assign(x)
         formula.y.assign(x + r * direction)
-        result = float(formula.expression)
+        result = float(evaluate(formula.expression))
         if not 0 <= result < np.inf:
             raise InputError(
                 f"The kernel is {result:.3g} at the distance {r:.3g}. It must be finite and at least 0."

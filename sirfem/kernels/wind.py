@@ -5,9 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
-from ufl.domain import extract_domains
 
+from sirfem.base import constants
 from sirfem.base.errors import InputError, finite_number
+from sirfem.base.evaluation import evaluate
 from sirfem.base.space import Array, Expression, VertexSpace
 
 Wind: TypeAlias = Any
@@ -46,7 +47,7 @@ def strength(values: Array) -> Array:
 
 def is_uniform(wind: tuple[Expression, ...]) -> bool:
     """Whether the wind is the same everywhere."""
-    return not any(extract_domains(ufl.as_ufl(each)) for each in wind)
+    return all(map(constants.is_uniform, wind))
 
 
 def uniform(wind: tuple[Expression, ...], dimension: int) -> Array:
@@ -55,7 +56,7 @@ def uniform(wind: tuple[Expression, ...], dimension: int) -> Array:
     if not is_uniform(wind):
         raise InputError("This needs a wind that is the same everywhere, but the kernel's varies in space.")
     values = np.zeros(2)
-    values[: len(wind)] = [float(each) for each in wind]
+    values[: len(wind)] = [evaluate(ufl.as_ufl(each)) for each in wind]
     if not strength(values) <= _STRONGEST:
         raise InputError(f"The wind has the strength {strength(values):.6g}. {_REMEDY}")
     return values

@@ -6,8 +6,8 @@ import firedrake
 import numpy as np
 import sympy
 from ufl.algorithms import extract_coefficients
-from ufl.domain import extract_domains
 
+from sirfem.base.constants import is_uniform
 from sirfem.base.space import Array, VertexSpace
 from sirfem.base.watch import Sampled
 from sirfem.operators import Operator
@@ -132,7 +132,7 @@ class Formulation:
         return Transfer(source, target, self.layout.tally_row[flow], self.rates[flow], _ONE, amount, amount)
 
     def _move(self, term: Movement) -> Move:
-        uniform = not extract_domains(self.space.scalar(term.rate, ""))
+        uniform = is_uniform(self.space.scalar(term.rate, ""))
         rate, pull = (_ONE if each == 1 else self._formula(each) for each in (term.rate, term.pull))
         speed, push = (rate, _ONE) if uniform else (_ONE, rate)
         return Move(

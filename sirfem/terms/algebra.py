@@ -4,13 +4,13 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import firedrake
 import sympy
 import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from sirfem.base.cell_tests import CellTests, Mean
+from sirfem.base.constants import is_constant, is_uniform
 from sirfem.base.errors import InputError
 from sirfem.base.evaluation import scalar_form
 from sirfem.base.space import Expression
@@ -105,9 +105,7 @@ class Algebra:
             return self.translate(resolved)
         if _is_field(node):
             return _enter(self.fields, "f", node)
-        if isinstance(
-            node.ufl_operands[0] if isinstance(node, classes.Indexed) else node, firedrake.Constant
-        ):
+        if is_constant(node.ufl_operands[0] if isinstance(node, classes.Indexed) else node):
             return _enter(self.constants, "c", node)
         if type(node) not in OPERATIONS:
             raise InputError(
@@ -138,10 +136,10 @@ def _is_field(node: Expression) -> bool:
         part is time or isinstance(part, Unknown | Mean) for part in parts
     ):
         return False
-    if not any(isinstance(part, classes.Coefficient | classes.GeometricQuantity) for part in parts):
+    if is_uniform(node):
         return False
     if type(node) not in OPERATIONS:
         return True
     # A Constant stays a parameter of the compiled loop, so that changing it costs nothing.
     costly = any(isinstance(part, classes.MathFunction | classes.Power) for part in parts)
-    return costly and not any(isinstance(part, firedrake.Constant) for part in parts)
+    return costly and not any(map(is_constant, parts))

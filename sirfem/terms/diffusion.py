@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ufl.domain import extract_domains
-
+from sirfem.base.constants import is_uniform
 from sirfem.base.space import Expression
 from sirfem.operators import diffusion
 from sirfem.terms.declaration import Declaration
@@ -24,7 +23,7 @@ class Diffusion(Movement):
         declared: Declaration, label: str, name: str, diffusivity: Expression, census: Expression | None
     ) -> "Diffusion":
         title = f"the diffusion of {name}"
-        uniform = not extract_domains(declared.independent(diffusivity, f"The rate of {title}"))
+        uniform = is_uniform(declared.independent(diffusivity, f"The rate of {title}"))
         if census is not None:
             declared.independent(census, f"The census of {title}")
         # A uniform diffusivity stays out of the matrix, which other compartments and times can then share.

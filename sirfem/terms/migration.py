@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import ufl
-from ufl.domain import extract_domains
 
+from sirfem.base.constants import is_uniform
 from sirfem.base.space import Expression
 from sirfem.operators.operator import Operator, Symmetrised
 from sirfem.terms.declaration import Declaration
@@ -32,7 +32,7 @@ class Migration(Movement):
         rate: Expression,
         census: Expression | None,
     ) -> "Migration":
-        uniform = not extract_domains(declared.independent(rate, f"The rate of the migration of {name}"))
+        uniform = is_uniform(declared.independent(rate, f"The rate of the migration of {name}"))
         if census is None:
             return Migration(label, name, kernel, rate, kernel=kernel, given_rate=rate, census=None)
         residents = declared.independent(census, f"The census of the migration of {name}")

@@ -10,6 +10,7 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 from ufl import classes
 
+from sirfem.base.constants import is_constant
 from sirfem.base.space import Expression
 from sirfem.terms.algebra import OPERATIONS, Algebra, Formula
 from sirfem.terms.declaration import Declaration
@@ -42,7 +43,7 @@ class _Readable(Algebra):
             formula = OPERATIONS[type(node)](*map(self.translate, node.ufl_operands))
             return _plain_quotient(formula)
         whole = node.ufl_operands[0] if isinstance(node, classes.Indexed) else node
-        if isinstance(whole, firedrake.Constant) and _given_name(node) is None:
+        if is_constant(whole) and _given_name(node) is None:
             return sympy.Float(float(node))
         return super().translate_new(node)
 
