@@ -55,6 +55,8 @@ class _Problem:
     sinks: list[Any]
     passed: dict[tuple[int, int], Array]
     factorised: list[_Route]
+    longest: float = 0.0
+    """The step, in Euler bounds of those routes."""
 
 
 class ImplicitSolver:
@@ -89,6 +91,7 @@ class ImplicitSolver:
             length = self._largest(route.exit)
             if self._factorises(route, length, reusable=reusable):
                 problem.factorised.append(route)
+                problem.longest = max(problem.longest, length)
             else:
                 swept.append(route)
                 problem.sinks[route.row], longest = (
@@ -167,8 +170,7 @@ class ImplicitSolver:
         if not problem.factorised:
             return Elimination(problem.sinks, problem.passed).solve
         inverse = partial(self._solve_rows, problem) if reusable else self._factorise_together(problem)
-        shares = [route.exit for route in problem.factorised]
-        if max(map(self._largest, [*shares, *problem.passed.values()])) < _FACTORS_LOSE_DIGITS:
+        if max([problem.longest, *map(self._largest, problem.passed.values())]) < _FACTORS_LOSE_DIGITS:
             return inverse
         return partial(self._refined, problem, inverse)
 
