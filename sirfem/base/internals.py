@@ -55,10 +55,16 @@ def with_operands(node: Any, operands: Iterable[Any]) -> Any:
 
 def boundary_markers(mesh: Any) -> list[int]:
     """The markers on the mesh's boundary, on any rank. Collective."""
-    facets = mesh.exterior_facets
+    plex, facets = mesh.topology_dm, mesh.exterior_facets
+
+    def bears(marker: int) -> bool:
+        marked = (
+            plex.getStratumIS(FACET_LABEL, marker).indices if plex.getStratumSize(FACET_LABEL, marker) else []
+        )
+        return bool(np.isin(marked, facets.facets[: facets.set.size]).any())
+
     # Firedrake lists the markers of interior facets too.
-    marked = {int(marker): facets.subset(int(marker)).size for marker in sorted(facets.unique_markers)}
-    return [marker for marker, count in marked.items() if mesh.comm.allreduce(int(count))]
+    return [each for each in sorted(map(int, facets.unique_markers)) if mesh.comm.allreduce(bears(each))]
 
 
 def boundary_cells(mesh: Any) -> NDArray[np.bool_]:

@@ -34,18 +34,22 @@ class BlockMatrix:
         self.mat.setSizes(((fields * space.size, None),) * 2)
         self.mat.setType("aij")
 
-    def fill(self, blocks: Sequence[Block]) -> None:
-        """Set the matrix to the sum of the blocks. The pattern is kept if it can be, and with it any ordering."""
+    def fill(self, blocks: Sequence[Block]) -> bool:
+        """Set the matrix to the sum of the blocks, and say whether its pattern has changed.
+
+        Factors must then start afresh: PETSc does not always notice, and MUMPS crashes.
+        """
         pattern = [
             (block.row, block.column, block.edges, block.edges and block.edges.version) for block in blocks
         ]
-        if pattern != self._pattern:
+        if changed := pattern != self._pattern:
             rows, columns = zip(*map(self._indices, blocks), strict=True)
             self.mat.setPreallocationCOO(
                 *(np.concatenate(each).astype(PETSc.IntType) for each in (rows, columns))
             )
             self._pattern = pattern
         self.mat.setValuesCOO(np.concatenate([self._values(block) for block in blocks]))
+        return changed
 
     def _indices(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         rows = self._own.stacked(block.row, self._fields)
@@ -88,7 +92,8 @@ class Factors:
         use_exact_factors(self._solver.getPC(), space.comm)
 
     def factorise(self, blocks: Sequence[Block]) -> None:
-        self._matrix.fill(blocks)
+        if self._matrix.fill(blocks):
+            self._solver.reset()
         self._solver.setOperators(self._matrix.mat)
         if self._comm.size > 1:
             self._solver.getPC().setFactorSetUpSolverType()

@@ -84,7 +84,8 @@ class _Side:
         self._jacobian.update(t, u.array_r.reshape(self._shape))
         if self._sparse is not None:
             blocks = [each._replace(left=factor * each.left) for each in self._jacobian.blocks()]
-            self._sparse.fill(self._diagonal() + blocks)
+            if self._sparse.fill(self._diagonal() + blocks):
+                ts.getSNES().getKSP().getPC().reset()
         exact.assemble()
 
     def linearise_residual(
