@@ -22,6 +22,7 @@ MADE_FOR_THE_USER |= {
     "System",
     "Equations",
     "Trial",
+    "Trips",
 }
 OPERATORS = {"__call__", "__contains__", "__bool__"}
 

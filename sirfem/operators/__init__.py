@@ -2,5 +2,6 @@
 
 from sirfem.operators.matrix import Matrix
 from sirfem.operators.operator import Operator
+from sirfem.operators.trips import Trips
 
-__all__ = ["Matrix", "Operator"]
+__all__ = ["Matrix", "Operator", "Trips"]

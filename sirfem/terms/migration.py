@@ -9,6 +9,7 @@ import ufl
 from sirfem.base.constants import is_uniform
 from sirfem.base.space import Expression
 from sirfem.operators.operator import Operator, Symmetrised
+from sirfem.operators.trips import Trips
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.rates import quotient
 from sirfem.terms.symbols import Convolution
@@ -36,6 +37,10 @@ class Migration(Movement):
         if census is None:
             return Migration(label, name, kernel, rate, kernel=kernel, given_rate=rate, census=None)
         residents = declared.independent(census, f"The census of the migration of {name}")
+        if isinstance(kernel, Trips):
+            balanced = declared.shared(("balanced", kernel, residents), lambda: kernel.balanced(residents))
+            push, pull = (rate, 1.0) if uniform else (ufl.sqrt(rate),) * 2
+            return Migration(label, name, balanced, push, pull, kernel=kernel, given_rate=rate, census=census)
         even = declared.shared(("symmetrised", kernel), lambda: Symmetrised(kernel))
         nearby = declared.shared(
             ("nearby", kernel, residents), lambda: Convolution(declared.space, "nearby", even, residents)

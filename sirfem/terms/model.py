@@ -16,8 +16,8 @@ from sirfem.base.internals import boundary_markers
 from sirfem.base.parallel import warn
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
-from sirfem.operators import Operator
-from sirfem.terms import chart, printing, rates
+from sirfem.operators import Operator, Trips
+from sirfem.terms import chart, commuting, printing, rates
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.diffusion import Diffusion, weights
 from sirfem.terms.migration import Migration
@@ -160,6 +160,9 @@ class Model:
 
         Given the resident density as `census`, moves are symmetrised and weighted by their destination's
         residents, which leaves that density at rest.
+
+        With the :class:`operators.Trips` of some districts as the `kernel`, a person in a moves to b at the rate
+        rate·T_ab/N_a. With a `census`, T_ab is the mean of the two directions, and N_a is that census's.
         """
         name, operator = self.declared.name(compartment), self._operator(kernel)
         self.add(Migration.of(self.declared, label, name, operator, rate, census))
@@ -172,6 +175,25 @@ class Model:
             if known.operator is operator and known.argument == argument:
                 return known
         return self._nonlocal(Convolution(self.declared.space, f"K({argument})", operator, argument))
+
+    def commuting(
+        self, trips: Trips, infectious: Expression, everyone: Expression, away: Expression = 1
+    ) -> Expression:
+        """The infectious share of the people whom a district's residents meet, for use in a rate. Nobody moves.
+
+        A resident of a is in b ≠ a with the chance P_ab = away·T_ab/N_a, and else in a. The infectious share in b
+        is σ_b = Σ_c P_cb·I_c / Σ_c P_cb·M_c, and residents of a meet Σ_b P_ab·σ_b.
+
+        :param trips: from :meth:`Districts.trips`, which gives the commuters T_ab and the residents N_a.
+        :param infectious: a density, such as ``I``, whose total in the district c is I_c.
+        :param everyone: the density of all who are met, such as ``S + I + R``, whose total is M_c.
+        :param away: the share of their contacts that commuters have at their destination, from 0 to 1. It may
+            vary in time, as in a lockdown, and with the place where they live.
+        """
+        if not isinstance(trips, Trips):
+            raise InputError(f"Commuting needs the trips that Districts.trips makes, not {described(trips)}.")
+        self._operator(trips)
+        return commuting.share_met(self.declared, self.convolve, trips, infectious, everyone, away)
 
     def laplacian(self, compartment: Compartment | str) -> Expression:
         """The Laplacian of a compartment, for use in a rate. The rate as a whole must not be negative."""

@@ -162,7 +162,33 @@ class Enclosure:
         if top is None or bottom is None or not top.keys() <= bottom.keys():
             return None
         most = reduce(np.maximum, (over(each.high, bottom[key].low) for key, each in top.items()))
-        return Range(0.0, most).only_where(apply(sympy.Min, [*top.values(), *bottom.values()]).low >= 0)
+        share = Range(0.0, most).only_where(apply(sympy.Min, [*top.values(), *bottom.values()]).low >= 0)
+        # A weight that varies cancels where both have it, as in (wI + K(wI))/(wN + K(wN)).
+        part, whole = self._summands(numerator), self._summands(denominator)
+        if part and whole and part.keys() <= whole.keys():
+            share &= Range(0.0, max(each / whole[key] for key, each in part.items()))
+        return share
+
+    def _summands(self, formula: Formula) -> dict[tuple[Any, ...], float] | None:
+        """What `linear` has accepted, as positive numbers times quantities that are never negative; or None."""
+        if formula.is_number:
+            return {(): float(formula)} if formula > 0 else None
+        if formula in self._form.algebra.densities or not self.reads_state(formula):
+            return {(formula,): 1.0} if self.overall(self.range(formula)).low >= 0 else None
+        if formula in self._form.products:
+            product = self._form.products[formula]
+            inner = self._summands(product.argument) if product.operator.non_negative else None
+            return inner and {(*key, product.operator): each for key, each in inner.items()}
+        parts = map(self._summands, sorted(formula.args, key=self.reads_state, reverse=True))
+        total: dict[tuple[Any, ...], float] = {} if formula.is_Add else {(): 1.0}
+        for part in parts:
+            if part is None:
+                return None
+            if formula.is_Add:
+                total |= {key: total.get(key, 0.0) + each for key, each in part.items()}
+            else:
+                total = {(*a, *b): x * y for a, x in total.items() for b, y in part.items()}
+        return total
 
     def _of_branches(self, formula: Formula) -> Range:
         hull, reached = Range(np.inf, -np.inf), np.True_

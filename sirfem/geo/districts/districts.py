@@ -7,13 +7,18 @@ import firedrake
 import numpy as np
 
 from sirfem.base.errors import InputError, finite_number
+from sirfem.base.parallel import from_root
 from sirfem.base.space import Expression
+from sirfem.geo.districts import trips
 from sirfem.geo.districts.observed import Reports
 from sirfem.geo.districts.partition import Partition
+from sirfem.geo.districts.trip_laws import LAWS, Law
+from sirfem.geo.districts.trip_tables import Journeys
 from sirfem.geo.sources.account import Accounting
 from sirfem.geo.sources.names import Aliases
 from sirfem.geo.sources.periods import Calendar
 from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource
+from sirfem.operators import Trips
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,6 +127,74 @@ class Districts:
             calendar = Calendar(date, date_format, dated, weeks, period, cumulative)
             reports = Reports(file, calendar, district, count, aliases, missing, place, coordinates, crs)
             return self._read_reports(self, reports)
+
+    def trips(
+        self,
+        table: TableSource,
+        population: Expression,
+        *,
+        kind: str | None = None,
+        origin: str | None = None,
+        destination: str | None = None,
+        count: str | Sequence[str] | Literal[False] | None = None,
+        time: str | None = None,
+        start_date: Any = None,
+        date_format: str | None = None,
+        at_most: float | None = None,
+        leaving: float | Mapping[str, float] | None = None,
+        exponents: Sequence[float] | None = None,
+        radius: float | None = None,
+        aliases: Aliases = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        where: Selection = None,
+        combine: Combine = False,
+        nodata: NoData = None,
+        missing: float | None = None,
+    ) -> Trips:
+        """The people T_ab who go from each district a to each other b, for `Model.commuting` or `Model.migration`.
+
+        Trips within one district are left out, since those who stay are all its other residents.
+
+        :param table: a table with a row for each origin and destination, or a square one with a row for each
+            origin and a column for each destination. Or a law: ``"gravity"``, T_ab ∝ N_a^α·N_b^β/d_ab^γ; or
+            ``"radiation"``, T_ab ∝ N_a²·N_b/((N_a + s)(N_a + N_b + s)), where s people live in the other
+            districts that are nearer to a than b is.
+        :param population: the density of the residents, whose total in a is N_a.
+        :param kind: ``"count"`` if the numbers are people, as by default; ``"share"`` if they are T_ab/N_a.
+        :param origin: the heading above the origins, if it is not a usual one.
+        :param destination: the same for the destinations. For a square table with a row for each destination,
+            give this alone.
+        :param count: the same for the numbers; several, to add them up; or False if each row is one traveller.
+        :param time: the heading above the time or the date from which a row holds. The rows of one time hold
+            until the next, and the first hold before their time too.
+        :param start_date: the date of time 0, if those are dates; `date_format` is as in :meth:`observed`.
+        :param at_most: the largest share of a district's residents who leave it. Where more would, its trips
+            are scaled down. Without it, more travellers than residents are refused.
+        :param leaving: for a law, the share of all people who travel; or a dict with that of each district.
+        :param exponents: (α, β, γ) of the gravity law. By default (1, 1, 2).
+        :param radius: for a law, the distance beyond which nobody travels.
+
+        The other arguments are those of :meth:`Geography.population_from_table`.
+        """
+        partition, comm = self._partition, self._partition.space.comm
+        of_laws = {"leaving": leaving, "exponents": exponents, "radius": radius}
+        if isinstance(table, str) and table in LAWS:
+            of_tables = {"kind": kind, "origin": origin, "destination": destination, "count": count}
+            of_tables |= {"time": time, "start_date": start_date, "date_format": date_format}
+            others: dict[str, Any] = {"aliases": aliases, "decimal": decimal, "sheet": sheet, "where": where}
+            others |= {"combine": combine or None, "nodata": nodata, "missing": missing}
+            trips.require_none(of_tables | others, f"is for a table, not for the {table} law")
+            law = Law.checked(table, partition.lookup, leaving, exponents, radius)
+            return trips.made(partition, population, law, at_most)
+        trips.require_none(of_laws, "is for the laws 'gravity' and 'radiation', not for a table")
+        with Accounting(comm, self._readings) as account:
+            file = TableFile(table, sheet, where, combine, nodata, decimal, account)
+            journeys = Journeys(
+                file, kind, origin, destination, count, time, start_date, date_format, aliases, missing
+            )
+            listed = from_root(comm, lambda: journeys.read(partition.lookup))
+        return trips.made(partition, population, listed, at_most)
 
 
 def partition_of(districts: Districts) -> Partition:
