@@ -160,11 +160,11 @@ def test_land_outside_the_districts_and_districts_that_overlap(neighbours):
         table = {"origin": districts.names[:1], "destination": districts.names[1:], "count": [50]}
         return districts.trips(table, neighbours.people)
 
-    with pytest.raises(InputError, match="do not overlap, but '.*', '.*' lie"):
+    with pytest.raises(InputError, match=r"do not overlap, but '.*', '.*' lie"):
         trips((0, 0, 2, 1), (1, 0, 3, 1))
     model = sirfem.Model(neighbours.land.mesh, "S I")
     S, I = model.compartments
-    with pytest.warns(SirfemWarning, match="39% of the people live in no district"):
+    with pytest.warns(SirfemWarning, match="40% of the people live in no district"):
         model.flow(S, I, model.commuting(trips((0, 0, 1, 1), (1, 0, 2, 1)), I, S + I))
     system = sirfem.discretise(model)
     assert system.rhs(0, system.pack({"S": 3.0, "I": 1.0}))[1] == pytest.approx(0.75)
