@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import firedrake
 from mpi4py import MPI
 
-from sirfem.base.errors import InputError, positive_number
+from sirfem.base.errors import InputError, positive_number, unknown_name
 from sirfem.base.files import require_ending, user_path
 from sirfem.base.space import Mesh
 from sirfem.output.clock import Clock, StartDate
@@ -37,6 +37,24 @@ class Result(Record):
         times, names = self.totals.index, ", ".join(self.state)
         return (
             f"<Result: {names} from t = {times[0]:g} to {times[-1]:g}, {len(self.snapshots.times)} snapshots>"
+        )
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of the model's groups, if it has any. The tables and fields here are sums over them."""
+        return self.snapshots.groups
+
+    def group(self, name: str) -> "Result":
+        """The result of one group alone. Its shares, such as the attack rate, are of that group's people."""
+        if self.by_group is None:
+            raise InputError("This result has no groups. Give the Model groups=.")
+        if str(name) not in self.groups:
+            raise unknown_name("group", str(name), self.groups)
+        table, snapshots = self.by_group.xs(str(name), level="group"), self.snapshots.of_group(str(name))
+        state = {each: snapshots.space.function(snapshots.field(-1, each), each) for each in self.state}
+        totals, cumulative = table[list(self.totals)], table[list(self.cumulative)]
+        return replace(
+            self, state=state, totals=totals, cumulative=cumulative, snapshots=snapshots, by_group=None
         )
 
     def at(self, time: float) -> dict[str, firedrake.Function]:

@@ -52,7 +52,8 @@ def solve(
 ) -> Result:
     """Run a model from `start` to `end`, checking positivity, conservation and monotonicity at every step.
 
-    :param initial: a number, UFL or Function for each compartment by name; the rest start at 0.
+    :param initial: a number, UFL or Function for each compartment by name; the rest start at 0. With
+        groups a value is shared out among them, unless it is a dict by group.
     :param scheme: a name, or a `schemes.Scheme`. The default takes for each step the cheapest scheme that
         passes the checks, and with `dt` it is ``ssprk104``.
     :param dt: the step, which is cut short only at the end and at a switch. If None, steps are chosen
@@ -128,7 +129,7 @@ def _warn_of_head_counts(model: Model, initial: Mapping[str, Expression]) -> Non
     if model.declared.space.crs is None:
         return
     for key, value in initial.items():
-        name = model.declared.name(key)
+        name, _ = model.declared.member(key)
         if name in model.people and isinstance(value, Real) and float(value) > _DENSEST:
             warn(
                 model.mesh.comm,

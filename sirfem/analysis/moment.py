@@ -69,5 +69,7 @@ class Moment:
 def frozen(model: Model, time: float) -> Iterator[Moment]:
     """Hold the model at a time. A run that is under way, as in a callback, is left as it was."""
     t, system = finite_number("The time", time), discretise(model)
+    if system.form.declared is not system.form.stated:
+        raise InputError("The analyses do not take a model with groups or stages.")
     with keeping_the_time():
         yield Moment(model, system.equations(t), t)

@@ -29,6 +29,9 @@ _ROUNDING = 1e-12  # of a field's largest value in a cell
 class VertexSpace:
     """P1 or Q1 on a mesh. Arrays run over the vertices that this rank owns, in Firedrake's order."""
 
+    groups: tuple[str, ...] = ()
+    """Of `Sites`, which stands in for this class in a model with groups."""
+
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         self.comm: MPI.Intracomm = mesh.comm
@@ -62,6 +65,29 @@ class VertexSpace:
             mesh._sirfem_space = VertexSpace(mesh)
             mesh._sirfem_space.crs = space.crs
         return VertexSpace.of(mesh)
+
+    @property
+    def base(self) -> "VertexSpace":
+        """The vertices, without groups."""
+        return self
+
+    def split(self, values: Array) -> Array:
+        """A view in which the last axis is two: the groups, or one if there are none, and the vertices."""
+        return values.reshape(*values.shape[:-1], len(self.groups) or 1, self.base.size)
+
+    def lines(self, rows: Array) -> Array:
+        """A view with a row of vertices for each group of each of the rows."""
+        return rows.reshape(len(rows) * (len(self.groups) or 1), self.base.size)
+
+    def spread(self, values: Array) -> Array:
+        """Values at the vertices, for each group alike."""
+        return np.tile(values, len(self.groups) or 1)
+
+    def group_totals(self, values: Array) -> Array:
+        """Σ m_i u_i over all ranks, with the groups in place of the last axis."""
+        totals = self.split(values) @ self.base.mass
+        self.comm.Allreduce(MPI.IN_PLACE, totals)
+        return totals
 
     @cached_property
     def vertex_rule(self) -> ufl.Measure:

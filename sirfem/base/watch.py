@@ -6,6 +6,7 @@ from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 
 from sirfem.base.internals import constants_in, distrust_halo
+from sirfem.base.sites import ByGroup
 from sirfem.base.space import Array, Expression, VertexSpace
 
 
@@ -45,7 +46,9 @@ class Sampled:
 
     def __init__(self, space: VertexSpace, expression: Expression) -> None:
         self._space, self._expression = space, expression
-        self.watch = Watch(space.comm, expression)
+        self.watch = Watch(
+            space.comm, *(expression.values if isinstance(expression, ByGroup) else [expression])
+        )
         self._values: Array | None = None
 
     def values(self) -> Array:

@@ -83,7 +83,8 @@ class Checkpoints:
     """Moves a run to and from its files. It must be made before the first step. Every method is collective."""
 
     def __init__(self, run: Run, files: CheckpointFiles) -> None:
-        self._run, self._files, self._space = run, files, run.equations.space
+        self._run, self._files, self._space = run, files, run.equations.space.base
+        self._lines = run.equations.space.lines
         self._comm, self._gathering = self._space.comm, Gathering(self._space)
         self._identity = Identity(run)
         self._first_constants = self._constants()
@@ -102,7 +103,9 @@ class Checkpoints:
     def begin(self) -> None:
         """Put the start in place of whatever the folder held."""
         whole, origin = self._gathering.whole, self._description()
-        origin.arrays.update(points=whole.points, cells=whole.cells, initial=self._gather(self._run.u))
+        origin.arrays.update(
+            points=whole.points, cells=whole.cells, initial=self._gather(self._lines(self._run.u))
+        )
         on_root(self._comm, self._files.discard)
         on_root(self._comm, lambda: self._files.write(ORIGIN, origin))
         self.save()
@@ -133,9 +136,10 @@ class Checkpoints:
         header = comm.bcast(state.header)
         self._verify(state)
         run.t, run.dt, run.totals = header["time"], header["dt"], header["totals"]
-        run.u[:] = self._scatter(state.arrays.get("state"), len(run.u))
+        count = len(self._lines(run.u))
+        run.u[:] = self._scatter(state.arrays.get("state"), count).reshape(run.u.shape)
         history = [
-            self._scatter(state.arrays.get(f"history{index}"), len(run.u))
+            self._scatter(state.arrays.get(f"history{index}"), count).reshape(run.u.shape)
             for index in range(header["history"])
         ]
         run.stepper.history = (header["history_dt"], history)
@@ -185,9 +189,9 @@ class Checkpoints:
             "snapshot_times": run.recorder.snapshots.times[: mark.snapshots],
             "snapshot_checksums": self._checksums,
         }
-        arrays["state"] = self._gather(run.u)
-        arrays["table"] = np.array(run.recorder.table)[: mark.table_length].reshape(-1, len(run.u) + 1)
-        arrays |= {f"history{index}": self._gather(each) for index, each in enumerate(history)}
+        arrays["state"] = self._gather(self._lines(run.u))
+        arrays["table"] = np.array(run.recorder.table)[: mark.table_length].reshape(-1, run.recorder.width)
+        arrays |= {f"history{index}": self._gather(self._lines(each)) for index, each in enumerate(history)}
         return Archive(header, arrays)
 
     def _assignments(self) -> Archive:
@@ -233,19 +237,19 @@ class Checkpoints:
     def _save_snapshots(self) -> None:
         snapshots = self._run.recorder.snapshots
         for index in range(len(self._checksums), self._mark.snapshots):
-            rows = self._gather([snapshots.field(index, name) for name in snapshots.names])
+            rows = self._gather([row for name in snapshots.names for row in snapshots.parts(index, name)])
             self._checksums.append(from_root(self._comm, partial(self._files.write_snapshot, index, rows)))
 
     def _restore_snapshots(self, times: list[float], checksums: list[int]) -> None:
         snapshots = self._run.recorder.snapshots
-        shape = (len(snapshots.names), len(self._gathering.whole.points))
+        shape = (len(snapshots.names) * (len(snapshots.groups) or 1), len(self._gathering.whole.points))
         for index in range(len(snapshots.times), len(times)):
             rows = on_root(self._comm, partial(self._files.read_snapshot, index, shape, checksums[index]))
             snapshots.append(times[index], self._scatter(rows, shape[0]))
         self._checksums = checksums
 
     def _verify(self, state: Archive) -> None:
-        now, initial = self._description(), self._gather(self._run.u)
+        now, initial = self._description(), self._gather(self._lines(self._run.u))
 
         def verify() -> None:
             origin, whole = self._files.read(ORIGIN), self._gathering.whole
@@ -260,11 +264,11 @@ class Checkpoints:
             # In the process that ran it, the model is still as the callback left it.
             if "facts" in state.header and not _differences(state, now):
                 differences = []
-            if (
-                origin.header["facts"]["the list of compartments"]
-                == now.header["facts"]["the list of compartments"]
-            ):
-                starts = zip(self._run.model.names, origin.arrays["initial"], initial, strict=False)
+            lists = ("the list of compartments", "the list of groups")
+            if all(origin.header["facts"].get(key) == now.header["facts"].get(key) for key in lists):
+                model = self._run.model
+                names = [f"{name}[{group}]" for name in model.names for group in model.groups] or model.names
+                starts = zip(names, origin.arrays["initial"], initial, strict=False)
                 differences += [
                     f"the initial {name} differs" for name, *pair in starts if not same_values(*pair)
                 ]

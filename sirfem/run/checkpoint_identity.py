@@ -26,7 +26,7 @@ class Identity:
     """Facts in words and fields at the vertices, each under a title that can stand in a message."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._model, self._space = run, run.system.form.declared, run.equations.space
+        self._run, self._model, self._space = run, run.system.form.stated, run.equations.space.base
         in_order = run.system.form.inputs
         self.constants = [node for node in in_order if isinstance(node, firedrake.Constant)]
         """Those that the model reads, in the order in which they were made."""
@@ -46,6 +46,8 @@ class Identity:
             "the list of labels": " ".join(dict.fromkeys(term.label for term in model.terms)),
             "the boundary held at zero": repr(list(model.zero_on)),
         }
+        if model.groups:
+            facts["the list of groups"] = ", ".join(model.groups)
         if settings.max_dt is not None:
             facts["max_dt"] = repr(settings.max_dt)
         if type(settings.controller) is not Controller:

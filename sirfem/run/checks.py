@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sirfem.base.sites import Sites
 from sirfem.base.space import Array
 from sirfem.system.equations import Equations
 from sirfem.system.ingredients import LEAST_RATE
@@ -143,7 +144,7 @@ class Checks:
             scores = np.where(np.isfinite(after), -after, np.inf)
             found = [(*self._worst(scores[row], after[row]), row) for row in range(self._count)]
             _, value, place, row = max(found, key=lambda each: each[0])
-            faults.append(Fault("non-negativity", self._layout.names[row], place, value))
+            faults.append(Fault("non-negativity", self._layout.wholes[row], place, value))
         if verdict.finite and verdict.conservation_error > ROUNDING:
             value, place = float(np.subtract(verdict.totals, old_totals) @ self._balance), None
             if self._layout.conserved_at_vertices:
@@ -174,4 +175,6 @@ class Checks:
     def _worst(self, scores: Array, values: Array) -> tuple[float, float, str | None]:
         space = self._system.space
         score, value, point = space.largest(scores, values)
-        return score, value, None if self._well_mixed else space.describe(point)
+        if self._well_mixed:
+            return score, value, space.group_at(point) if isinstance(space, Sites) else None
+        return score, value, space.describe(point)

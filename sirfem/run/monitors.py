@@ -31,8 +31,8 @@ class Step:
         layout = run.equations.layout
         totals = layout.by_label(np.array(run.totals)).tolist()
         self.time, self.dt = run.t, run.dt
-        self.totals = dict(zip(layout.names, totals, strict=False))
-        self.cumulative = dict(zip(layout.labels, totals[len(layout.names) :], strict=True))
+        self.totals = dict(zip(layout.compartments, totals, strict=False))
+        self.cumulative = dict(zip(layout.labels, totals[len(layout.compartments) :], strict=True))
         self._run, self._number, self._stopping = run, run.report.steps, False
 
     @cached_property
@@ -41,7 +41,8 @@ class Step:
         run = self._run
         if run.report.steps != self._number:
             raise InputError("The run has moved on from this step. Read step.state during the callback.")
-        return {name: run.equations.space.function(run.u[row], name) for row, name in enumerate(self.totals)}
+        rows = run.equations.layout.by_label(run.u)
+        return {name: run.equations.space.function(rows[row], name) for row, name in enumerate(self.totals)}
 
     def stop(self) -> None:
         """End the run here. It is enough that one rank asks."""

@@ -31,3 +31,5 @@ class Record:
     """The fields at the times that were kept."""
     report: Report
     """How the run went, and what its checks saw."""
+    by_group: "pd.DataFrame | None" = None
+    """If the model has groups: the columns of `totals` and `cumulative`, indexed by time and group."""

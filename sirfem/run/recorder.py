@@ -35,9 +35,10 @@ class Recorder:
         )
         self._due = sorted({*rows, *self._fields})
         self._with_fields = set(self._fields)
-        self.snapshots = Snapshots(system.space, system.layout.names, system.layout.labels)
+        self.snapshots = Snapshots(system.space, system.layout.compartments, system.layout.labels)
         self.table = array("d")
-        """Row after row: a time, and the total of each row of the state."""
+        """Row after row: a time, and the total of each row of the state; with groups, of each group in each."""
+        self.width = 1 + system.layout.rows * (len(system.space.groups) or 1)
 
     def next_time(self, t: float) -> float:
         """The first time after t at which something is to be kept."""
@@ -52,6 +53,8 @@ class Recorder:
 
     def keep(self, times: list[float], states: Array, totals: list[list[float]]) -> None:
         """Keep a row for each time, and the state where a snapshot is due. Collective."""
+        if self._space.groups:
+            totals = self._space.group_totals(states[: len(times)]).reshape(len(times), -1).tolist()
         for time, row in zip(times, totals, strict=True):
             self.table.append(time)
             self.table.extend(row)
@@ -64,28 +67,36 @@ class Recorder:
         """Keep what is due at this time. Collective."""
         row_time = t if self._rows is None else self._match(self._rows, t)
         field_time = self._match(self._fields or (), t)
-        if always or row_time is not None or field_time is not None:
-            width = len(totals) + 1
-            if not self.table or self.table[-width] < t - self._slack:
-                self.table.extend([t if row_time is None else row_time, *totals])
+        due = always or row_time is not None or field_time is not None
+        if due and (not self.table or self.table[-self.width] < t - self._slack):
+            totals = self._space.group_totals(state).ravel().tolist() if self._space.groups else totals
+            self.table.extend([t if row_time is None else row_time, *totals])
         kept = self.snapshots.times
         if (always or field_time is not None) and (not kept or kept[-1] < t - self._slack):
-            self.snapshots.append(self.table[-len(totals) - 1], self._layout.by_label(state))
+            self.snapshots.append(self.table[-self.width], self._layout.by_label(state))
 
     def record(self, state: Array, report: Report) -> Record:
         import pandas as pd
 
-        layout, count = self._layout, len(self._layout.names)
-        table = np.array(self.table).reshape(-1, layout.rows + 1)
-        index, totals = pd.Index(table[:, 0], name="time"), layout.by_label(table[:, 1:].T).T
+        layout, count = self._layout, len(self._layout.compartments)
+        table = np.array(self.table).reshape(-1, self.width)
+        parts = layout.by_label(table[:, 1:].reshape(len(table), layout.rows, -1), axis=1)
+        index, totals, state = pd.Index(table[:, 0], name="time"), parts.sum(axis=2), layout.by_label(state)
+        by_group = None
+        if self._space.groups:
+            pairs = pd.MultiIndex.from_product([index, self._space.groups], names=["time", "group"])
+            by_group = pd.DataFrame(np.concatenate(parts.swapaxes(1, 2)), pairs, list(self.snapshots.names))
         return Record(
             mesh=self._space.mesh,
-            state={name: self._space.function(state[row], name) for row, name in enumerate(layout.names)},
-            totals=pd.DataFrame(totals[:, :count], index, list(layout.names)),
+            state={
+                name: self._space.function(state[row], name) for row, name in enumerate(layout.compartments)
+            },
+            totals=pd.DataFrame(totals[:, :count], index, list(layout.compartments)),
             cumulative=pd.DataFrame(totals[:, count:], index, list(layout.labels)),
-            people=tuple(layout.names[row] for row in layout.people),
+            people=tuple(layout.names[row] for row in layout.people if row < count),
             snapshots=self.snapshots,
             report=report,
+            by_group=by_group,
         )
 
     def _match(self, times: tuple[float, ...], t: float) -> float | None:

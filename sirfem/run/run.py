@@ -46,7 +46,7 @@ class Run(Stepping):
         self.report = Report(
             scheme=scheme.name,
             dt=settings.dt,
-            vertices=1 if model.declared.well_mixed else equations.space.vertices,
+            vertices=1 if model.declared.well_mixed else equations.space.base.vertices,
             ranks=equations.space.comm.size,
             minimum=self.first.minimum,
             checks=self.checks.descriptions(),

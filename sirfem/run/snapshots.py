@@ -1,5 +1,6 @@
 """The fields of a run at chosen times. They wait on disk, so that a long run takes no more memory."""
 
+import copy
 import os
 import tempfile
 import weakref
@@ -37,10 +38,14 @@ _open_spools: "weakref.WeakSet[_Spool]" = weakref.WeakSet()
 
 
 class Snapshots:
-    """At each time, a row for each compartment's density and then one for each label's cumulative flow."""
+    """At each time, a row for each compartment's density and then one for each label's cumulative flow.
+
+    If `space` is the sites of a model with groups, the rows run over those.
+    """
 
     def __init__(self, space: VertexSpace, compartments: tuple[str, ...], labels: tuple[str, ...]) -> None:
-        self.space = space
+        self.space, self.groups = space.base, space.groups
+        self._sites, self._first = space, 0
         self.compartments = compartments
         self.labels = labels
         self.names = compartments + labels
@@ -66,19 +71,31 @@ class Snapshots:
         self.times.extend(times)
 
     def field(self, index: int, name: str) -> Array:
-        """One row of one snapshot, at the owned vertices."""
-        index, size = range(len(self.times))[index], self.space.size
+        """One row of one snapshot, at the owned vertices, summed over the groups."""
+        parts = self.parts(index, name)
+        return parts.sum(axis=0) if self.groups else parts[0]
+
+    def of_group(self, name: str) -> "Snapshots":
+        """Those of one group, which share their storage with these."""
+        part = copy.copy(self)
+        part.groups, part._first = (), self.groups.index(name)
+        return part
+
+    def parts(self, index: int, name: str) -> Array:
+        """The same with a row for each group, or just one."""
+        index, shape = range(len(self.times))[index], (len(self.groups) or 1, self.space.size)
         first, place = (
             (self._written, 0)
             if index >= self._written
             else self._parts[bisect_right(self._parts, (index + 1,)) - 1]
         )
-        offset = place + 8 * size * ((index - first) * len(self.names) + self.names.index(name))
+        row = (index - first) * len(self.names) + self.names.index(name)
+        offset = place + 8 * (row * self._sites.size + self._first * self.space.size)
         if self._spool is None or index >= self._written:
-            return np.frombuffer(self._rest[offset : offset + 8 * size])
-        values = np.empty(size)
+            return np.frombuffer(self._rest[offset : offset + 8 * shape[0] * shape[1]]).reshape(shape)
+        values = np.empty(shape[0] * shape[1])
         os.preadv(self._spool.file.fileno(), [values.data], offset)
-        return values
+        return values.reshape(shape)
 
     def _write(self, data: memoryview, time: float) -> None:
         try:

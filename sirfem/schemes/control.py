@@ -83,6 +83,8 @@ class Controller:
             _library().call("measure_errors", size, rows, len(trial.equations.layout.names), *arrays)
             space.comm.Allreduce(MPI.IN_PLACE, sums)
             errors = np.maximum(sums[0] / sizes, np.sqrt(sums[1] / space.vertices)).tolist()
+        if space.groups:
+            errors = np.maximum(errors, _in_the_worst_group(trial, sizes)).tolist()
         share = trial.dt / trial.span
         if share <= _BIRTH:
             # No step is short enough to get the first digits of a row that starts from nothing; nor do they last.
@@ -108,6 +110,15 @@ class Controller:
         The run keeps it from changing more than tenfold, and within the scheme's bound.
         """
         return float(_SAFETY * trial.dt * max(ratio, 1e-30) ** (-1 / trial.error_order))
+
+
+def _in_the_worst_group(trial: Trial, sizes: list[float]) -> Array:
+    """Each row's largest Σ m|e| / Σ m·u within a group, since a small group's curve must be right too."""
+    totals = trial.equations.space.group_totals
+    held = np.maximum(totals(trial.before), totals(trial.after)).clip(0)
+    floors = np.array(sizes)[:, None] * trial.tolerance**3 + UNDERFLOW
+    worst: Array = (totals(np.abs(trial.error)) / (held + floors)).max(axis=1)
+    return worst
 
 
 @cache

@@ -8,12 +8,15 @@ import sympy
 from ufl.algorithms import extract_coefficients
 
 from sirfem.base.constants import is_uniform
+from sirfem.base.sites import Sites
 from sirfem.base.space import Array, VertexSpace
 from sirfem.base.watch import Sampled
 from sirfem.operators import Operator
+from sirfem.operators.groups import on_sites
 from sirfem.system.layout import Layout
 from sirfem.terms.algebra import Algebra, Formula
 from sirfem.terms.declaration import Declaration
+from sirfem.terms.expansion import Passage, expanded
 from sirfem.terms.symbols import Laplacian
 from sirfem.terms.term import Boundary, Element, Flow, Movement
 
@@ -58,13 +61,22 @@ class Move:
     speed: Formula
     push: Formula
     pull: Formula
+    target: int
+    """The row in which people arrive. Only a flow between groups may end in another."""
+    counts_all: bool
+    """Whether the tally counts all who leave, and not just those who are lost at a boundary."""
 
 
 class Formulation:
     """It never changes once it is made. Its fields and operators follow the values of their inputs."""
 
     def __init__(self, declared: Declaration, space: VertexSpace) -> None:
-        self.declared, self.space = declared, space
+        self.space = Sites(space, declared.groups) if declared.groups else space
+        self._on_sites: dict[Operator, Operator] = {}
+        self.stated = declared
+        """The model as the user gave it."""
+        self.declared = declared = expanded(declared, self.on_sites)
+        space = self.space
         self.layout = Layout(declared)
         self.algebra = Algebra(declared.compartments)
         self.given: dict[Formula, Array] = {}
@@ -86,12 +98,20 @@ class Formulation:
         self.signed = {flow for flow in declared.flows if _holds_laplacian(space.scalar(flow.rate, ""))}
         """The flows whose rate holds a Laplacian, and so is not non-negative by construction."""
         self.operators = list(
-            dict.fromkeys([*declared.operators, *(each.operator for each in self.products.values())])
+            dict.fromkeys(
+                [*map(self.on_sites, declared.operators), *(each.operator for each in self.products.values())]
+            )
         )
         self.fields = {symbol: Sampled(space, each) for symbol, each in self.algebra.fields.items()}
         self.inputs = declared.inputs()
         self.arrays = [*self.given, *self.algebra.fields, *self.products]
         """The symbols that stand for arrays, in the order in which compiled code takes them."""
+
+    def on_sites(self, operator: Operator) -> Operator:
+        """One of the model's operators, for vectors like a row of the state."""
+        if isinstance(self.space, Sites) and operator not in self._on_sites:
+            self._on_sites[operator] = on_sites(self.space, operator)
+        return self._on_sites.get(operator, operator)
 
     def needed_by(self, formulas: list[Formula]) -> set[Formula]:
         """The symbols in the formulas, and in the arguments of their products."""
@@ -111,10 +131,10 @@ class Formulation:
         formula = self.algebra.formula(expression)
         for symbol, (meaning, inner) in self.algebra.nonlocals.items():
             if symbol not in self._expanded:
-                argument = inner.xreplace(self._expanded)
-                product = self._product(meaning.operator, argument)
+                operator, argument = self.on_sites(meaning.operator), inner.xreplace(self._expanded)
+                product = self._product(operator, argument)
                 if isinstance(meaning, Laplacian):
-                    product = self._free * (product - self._reach(meaning.operator, _ONE) * argument)
+                    product = self._free * (product - self._reach(operator, _ONE) * argument)
                 self._expanded[symbol] = product
         return formula.xreplace(self._expanded)
 
@@ -129,25 +149,38 @@ class Formulation:
             None if name is None else self.layout.row(name) for name in (flow.source, flow.target)
         )
         amount = _ONE if source is None else self.algebra.densities[source]
-        return Transfer(source, target, self.layout.tally_row[flow], self.rates[flow], _ONE, amount, amount)
+        return Transfer(
+            source, target, self.layout.tally_row.get(flow), self.rates[flow], _ONE, amount, amount
+        )
 
     def _move(self, term: Movement) -> Move:
         uniform = is_uniform(self.space.scalar(term.rate, ""))
         rate, pull = (_ONE if each == 1 else self._formula(each) for each in (term.rate, term.pull))
         speed, push = (rate, _ONE) if uniform else (_ONE, rate)
-        return Move(
-            term, self.layout.row(term.compartment), self.layout.tally_row.get(term), speed, push, pull
+        row, target, tally = (
+            self.layout.row(term.source),
+            self.layout.row(term.target),
+            self.layout.tally_row.get(term),
         )
+        return Move(term, row, tally, speed, push, pull, target, isinstance(term, Passage))
 
     def _carried(self, move: Move) -> Transfer:
         operator, density = move.term.operator, self.algebra.densities[move.row]
         leaving = self._free * move.push * self._reach(operator, move.pull)
         arriving = self._free * move.pull * self._product(operator, move.push * density)
         # Those who are bound for a vertex that is held at zero are lost.
-        lost = 0 if move.tally is None else self._reach(operator, move.pull * (1 - self._free))
+        counted = _ONE if move.counts_all else 1 - self._free
+        lost = 0 if move.tally is None else self._reach(operator, move.pull * counted)
         signs = tuple(each for each in (move.push, move.pull) if not each.is_number)
         return Transfer(
-            move.row, move.row, move.tally, move.speed, leaving, arriving, move.push * lost * density, signs
+            move.row,
+            move.target,
+            move.tally,
+            move.speed,
+            leaving,
+            arriving,
+            move.push * lost * density,
+            signs,
         )
 
     def _reach(self, operator: Operator, pull: Formula) -> Formula:
@@ -164,8 +197,10 @@ class Formulation:
 
     def _is_invariant(self, argument: Formula) -> bool:
         densities = self.algebra.densities
-        changing = (self.algebra.time, *self.products, *(densities[row] for row in self.layout.moving))
-        if argument.has(*changing, sympy.Piecewise):
+        products = (symbol for symbol, each in self.products.items() if not each.invariant)
+        if argument.has(self.algebra.time, *products, *(densities[row] for row in self.layout.moving)):
+            return False
+        if any(each.has(*densities) for each in argument.atoms(sympy.Piecewise)):
             return False
         weights = dict(zip(self.layout.names, map(argument.diff, densities), strict=True))
         return not any(weight.has(*densities) for weight in weights.values()) and all(
@@ -183,7 +218,8 @@ class Formulation:
         measure = firedrake.ds(
             "everywhere" if boundary == "on_boundary" else boundary, domain=self.space.mesh
         )
-        lengths = firedrake.assemble(firedrake.TestFunction(self.space.functions) * measure).dat.data_ro
+        form = firedrake.TestFunction(self.space.functions) * measure
+        lengths = self.space.spread(firedrake.assemble(form).dat.data_ro)
         # A cell's other vertices get rounding noise, which must not seed them.
         reach = self.space.mass ** (1 - 1 / self.space.dimension)
         return np.where(lengths > 1e-10 * reach, lengths, 0.0)

@@ -106,9 +106,8 @@ class ImplicitSolver:
             np.add(x, in_transit, out=out[:count])
         out[count:] = known[count:]
         for flow, share in flows.items():
-            out[layout.tally_row[flow]] += (
-                share if flow.source is None else share * x[layout.row(flow.source)]
-            )
+            if (tally := layout.tally_row.get(flow)) is not None:
+                out[tally] += share if flow.source is None else share * x[layout.row(flow.source)]
         for route in routes:
             if route.hop.move.tally is not None:
                 out[route.hop.move.tally] += route.leak * x[route.row]
@@ -119,7 +118,7 @@ class ImplicitSolver:
         if version != ingredients.version or move not in self.steady:
             pulls = [
                 np.full(self._space.size, hop.pull),
-                *([] if move.tally is None else [hop.pull * (1 - free)]),
+                *([] if move.tally is None else [hop.pull * (free if move.counts_all else 1 - free)]),
             ]
             reaches = free * ingredients.multiply(self._form.adjoints[move.term.operator], pulls)
             self._reaches[move] = ingredients.version, reaches
@@ -158,7 +157,7 @@ class ImplicitSolver:
                     operator, [each.hop.push * settled[each.row] for each in group]
                 )
                 for route, gain in zip(group, gains, strict=True):
-                    arriving[route.row] += route.arriving * gain
+                    arriving[route.hop.move.target] += route.arriving * gain
             totals = np.array([np.abs(arriving) @ self._space.mass, np.abs(x) @ self._space.mass])
             self._space.comm.Allreduce(MPI.IN_PLACE, totals)
             if not np.any(totals[0] > _IN_TRANSIT * totals[1] + UNDERFLOW):

@@ -63,7 +63,7 @@ class Ingredients:
 
     def refresh(self, t: float | None = None) -> bool:
         """Take in what has been assigned to Constants and Functions since the last call, and say if anything was."""
-        if VertexSpace.present(self.space.mesh) is not self.space:
+        if VertexSpace.present(self.space.mesh) is not self.space.base:
             raise InputError(
                 "The mesh's coordinates have moved since this began. Call solve or discretise again."
             )

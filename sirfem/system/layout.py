@@ -6,6 +6,8 @@ import numpy as np
 
 from sirfem.base.space import Array
 from sirfem.terms.declaration import Declaration
+from sirfem.terms.expansion import Passage
+from sirfem.terms.symbols import Stage
 from sirfem.terms.term import Element
 
 
@@ -19,13 +21,19 @@ class Tally:
 
 
 class Layout:
-    """A state is an array over the owned vertices, with a row for each compartment and then each tally.
+    """A state is an array over the owned vertices, with a row for each compartment, later stage and tally.
+
+    With groups, each row runs over the sites. The model must be an expanded one.
 
     Tallies are advanced like densities, so every scheme gives the cumulative flows to its own order.
     """
 
     def __init__(self, model: Declaration) -> None:
         self.names = model.names
+        """Of the rows that are densities."""
+        self.wholes = [(each.whole if isinstance(each, Stage) else each).name for each in model.compartments]
+        """The compartment of each of those rows."""
+        self.compartments = tuple(dict.fromkeys(self.wholes))
         self.people = [self.row(name) for name in model.people]
         flows, movements = model.flows, model.movements
         # Movement changes no total, unless a boundary that is held at zero absorbs it.
@@ -34,27 +42,31 @@ class Layout:
             flow: (flow.source, flow.target) for flow in flows
         }
         ends |= {leak: (leak.compartment, None) for leak in leaks}
+        ends |= {each: (each.source, each.target) for each in movements if isinstance(each, Passage)}
 
         tally_of = {
             term: Tally(term.label, (target in model.people) - (source in model.people))
             for term, (source, target) in ends.items()
+            if isinstance(term, Passage) or target not in self.names[len(self.compartments) :]
         }
         self.tallies = list(dict.fromkeys(tally_of.values()))
         self.tally_row = {term: len(self.names) + self.tallies.index(each) for term, each in tally_of.items()}
+        """A flow from one stage to the next has none."""
         self.labels = tuple(dict.fromkeys(tally.label for tally in self.tallies))
         self.outflows: dict[int, list[int]] = {}
         """For a compartment, the tallies that count nothing but what has left it."""
         for row, tally in enumerate(self.tallies, start=len(self.names)):
-            first, *others = {ends[term][0] for term in ends if tally_of[term] == tally}
+            first, *others = {ends[term][0] for term in tally_of if tally_of[term] == tally}
             if first is not None and not others:
                 self.outflows.setdefault(self.row(first), []).append(row)
         self.rows = len(self.names) + len(self.tallies)
 
-        self.moving = {self.row(movement.compartment) for movement in movements}
+        self.moving = {self.row(name) for each in movements for name in (each.source, each.target)}
         self.conserved_at_vertices = not self.moving & set(self.people) and all(
             tally.sign == 0 for tally in self.tallies
         )
-        losing, gaining = {source for source, _ in ends.values()}, {target for _, target in ends.values()}
+        changes = [(source, target) for source, target in ends.values() if source != target]
+        losing, gaining = {source for source, _ in changes}, {target for _, target in changes}
         self.trends = {
             self.row(name): 1 if name in gaining else -1
             for name in self.names
@@ -66,12 +78,12 @@ class Layout:
         return self.names.index(name)
 
     def by_label(self, rows: Array, axis: int = 0) -> Array:
-        """The compartments' rows, followed by one row for each label."""
-        if len(self.labels) == len(self.tallies):
+        """The compartments' rows with their stages added in, followed by one row for each label."""
+        shown = (*self.compartments, *self.labels)
+        if len(shown) == self.rows:
             return rows
-        count, rows = len(self.names), np.moveaxis(rows, axis, 0)
-        merged = np.zeros((count + len(self.labels), *rows.shape[1:]))
-        merged[:count] = rows[:count]
-        for tally, values in zip(self.tallies, rows[count:], strict=True):
-            merged[count + self.labels.index(tally.label)] += values
+        rows = np.moveaxis(rows, axis, 0)
+        merged = np.zeros((len(shown), *rows.shape[1:]))
+        for name, values in zip([*self.wholes, *(tally.label for tally in self.tallies)], rows, strict=True):
+            merged[shown.index(name)] += values
         return np.moveaxis(merged, 0, axis)

@@ -29,7 +29,7 @@ def discretise(model: Model) -> "System":
     if not isinstance(model, Model):
         raise InputError(f"Expected a sirfem.Model, not a {type(model).__name__}.")
     space, kept = VertexSpace.present(model.mesh), model.compiled
-    if kept is None or kept.form.declared is not model.declared or kept.form.space is not space:
+    if kept is None or kept.form.stated is not model.declared or kept.form.space.base is not space:
         model.compiled = System(Formulation(model.declared, space))
     system: System = model.compiled
     return system
@@ -49,8 +49,10 @@ class System:
     """du/dt = F(t, u), for the densities at the vertices. It never changes, and holds nothing of any run.
 
     A state u is an array of rows × this rank's vertices. Its first rows are the compartments, in the order of
-    the model's ``names``, and the rest add up the flows of each label. Constants and Functions are read at
-    each call. Every method is called on all ranks together.
+    the model's ``names``, and the rest add up the flows of each label. A compartment with stages has its first
+    there, and the later ones before the flows. With groups, each of these rows is one for each group in turn.
+
+    Constants and Functions are read at each call. Every method is called on all ranks together.
     """
 
     __internal__ = ("form", "subset", "landmarks", "equations")
@@ -59,18 +61,19 @@ class System:
         self.form, self.subset = form, Subset(form, form.declared.terms)
 
     def __repr__(self) -> str:
-        return f"<System: {' '.join(self.form.layout.names)}, states of {self._shape[0]} by {self._shape[1]}>"
+        return f"<System: {' '.join(self.form.layout.compartments)}, states of {self._shape[0]} by {self._shape[1]}>"
 
     def pack(self, initial: Mapping[str, Expression]) -> Array:
         """The state with these densities, given as to `solve`."""
         with self._present(float(time)) as equations:
-            return initial_state(equations, initial)
+            return self.form.space.lines(initial_state(equations, initial))
 
     def unpack(self, u: Any) -> dict[str, firedrake.Function]:
-        """Each compartment's density in a state or in a TS's solution, by name."""
-        rows = self._state(u.array_r if isinstance(u, PETSc.Vec) else u, "u")
+        """Each compartment's density in a state or in a TS's solution, by name, over all its stages and groups."""
+        rows = self.form.layout.by_label(self._state(u.array_r if isinstance(u, PETSc.Vec) else u, "u"))
         return {
-            name: self.form.space.function(rows[k], name) for k, name in enumerate(self.form.layout.names)
+            name: self.form.space.function(rows[k], name)
+            for k, name in enumerate(self.form.layout.compartments)
         }
 
     def rhs(self, t: float, u: Array) -> Array:
@@ -78,7 +81,7 @@ class System:
         with self._present(t) as equations:
             out = equations.new_state()
             equations.slope(t, self._state(u, "u"), out)
-            return out
+            return self.form.space.lines(out)
 
     def jvp(self, t: float, u: Array, v: Array) -> Array:
         """F′(t, u)·v, the exact derivative in the direction v, as a new array."""
@@ -126,7 +129,7 @@ class System:
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self.form.layout.rows, self.form.space.size
+        return self.form.layout.rows * (len(self.form.space.groups) or 1), self.form.space.base.size
 
     @cached_property
     def _scratch(self) -> Equations:
@@ -145,7 +148,7 @@ class System:
             jacobian, out = Jacobian(equations), equations.new_state()
             jacobian.update(t, self._state(u, "u"))
             product(jacobian, vector, out)
-            return out
+            return self.form.space.lines(out)
 
     def _state(self, given: Any, name: str) -> Array:
         with failing_together(self.form.space.comm):
@@ -154,4 +157,4 @@ class System:
                 raise InputError(
                     f"{name} has the shape {values.shape}, but a state has {self._shape}. Make one with pack."
                 )
-        return values.reshape(self._shape)
+        return values.reshape(self.form.layout.rows, self.form.space.size)

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.errors import InputError
+from sirfem.base.sites import Sites
 from sirfem.base.space import Array, Expression
 from sirfem.system.equations import Equations
-from sirfem.terms.symbols import Compartment
+from sirfem.terms.groups import shared_out
+from sirfem.terms.symbols import Unknown
 
 
 def initial_state(system: Equations, initial: Mapping[str, Expression]) -> Array:
@@ -16,17 +18,35 @@ def initial_state(system: Equations, initial: Mapping[str, Expression]) -> Array
         raise InputError(
             f'Give the initial values as a dict, like {{"S": 990, "I": 10}}, not as {type(initial).__name__}.'
         )
-    state = system.new_state()
-    for key, value in initial.items():
-        name = key.name if isinstance(key, Compartment) else key
-        if name not in system.layout.names:
-            raise unknown_name("compartment", name, system.layout.names)
-        values = np.where(system.form.free > 0, system.space.sample(value, f"The initial {name}"), 0.0)
-        system.space.require_non_negative(
-            values, f"The initial {name}", placed=not system.form.declared.well_mixed
+    state, space, model = system.new_state(), system.space, system.form.stated
+    for name, value in _by_compartment(system, initial).items():
+        title = f"The initial {name}"
+        given = (
+            shared_out(space, model.shares, value, title)
+            if isinstance(space, Sites)
+            else space.sample(value, title)
         )
+        values = np.where(system.form.free > 0, given, 0.0)
+        space.require_non_negative(values, title, placed=not model.well_mixed)
         state[system.layout.row(name)] = values
     return state
+
+
+def _by_compartment(system: Equations, initial: Mapping[str, Expression]) -> dict[str, Expression]:
+    """Values for single groups are gathered in a dict by group."""
+    wholes: dict[str, Expression] = {}
+    parts: dict[str, dict[str, Expression]] = {}
+    for key, value in initial.items():
+        name, group = system.form.stated.member(str(key) if isinstance(key, Unknown) else key)
+        if group is None:
+            wholes[name] = value
+        else:
+            parts.setdefault(name, {})[group] = value
+        if name in wholes and name in parts:
+            raise InputError(
+                f"The initial {name} is given both as a whole and for a group. Give a dict by group."
+            )
+    return wholes | parts
 
 
 def require_valid_rates(system: Equations, t: float, state: Array, *, at_start: bool) -> None:

@@ -17,7 +17,7 @@ from sirfem.base.space import Expression
 from sirfem.terms import reals
 from sirfem.terms.rates import time
 from sirfem.terms.reals import Formula as Formula
-from sirfem.terms.symbols import Convolution, Laplacian, Unknown
+from sirfem.terms.symbols import Convolution, Laplacian, PerGroup, Stage, Unknown
 
 OPERATIONS: dict[type, Callable[..., Formula]] = {
     classes.Sum: operator.add,
@@ -79,6 +79,9 @@ class Algebra:
         self.nonlocals: dict[Formula, tuple[Convolution | Laplacian, Formula]] = {}
         """The convolutions and Laplacians with their arguments; each comes after those that it uses."""
         self._known: dict[Expression, Formula] = dict(zip(compartments, self.densities, strict=True))
+        for stage in compartments:
+            if isinstance(stage, Stage):
+                self._known[stage.whole] += self._known[stage]
         self._known[time] = self.time
         self._cell_tests = CellTests(lambda part: isinstance(part, Unknown))
 
@@ -99,6 +102,8 @@ class Algebra:
             return sympy.Float(float(node))
         if isinstance(node, Convolution | Laplacian):
             return _enter(self.nonlocals, "z", (node, self.formula(node.argument)))
+        if isinstance(node, PerGroup):
+            return _enter(self.fields, "f", node)
         if isinstance(node, Mean):
             return _enter(self.fields, "f", node.expression)
         if (resolved := self._cell_tests.resolved(node)) is not node:

@@ -13,7 +13,7 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.operators import Operator
 from sirfem.terms.rates import time
-from sirfem.terms.symbols import Compartment, Convolution, Laplacian, Unknown
+from sirfem.terms.symbols import Compartment, Convolution, Laplacian, Member, PerGroup, Unknown
 from sirfem.terms.term import Boundary, Element, Flow, Movement
 
 T = TypeVar("T")
@@ -35,6 +35,9 @@ class Declaration:
     operators: tuple[Operator, ...] = ()
     """The kernels and the like that the user has named."""
     zero_on: tuple[Boundary, ...] = ()
+    groups: tuple[str, ...] = ()
+    shares: tuple[Expression, ...] = ()
+    """Of each group in an initial value, up to a common factor."""
     made: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -56,9 +59,27 @@ class Declaration:
         if isinstance(compartment, Compartment):
             self.expression(compartment, "A term")
             return compartment.name
-        if not isinstance(compartment, str) or compartment not in self.names:
-            raise unknown_name("compartment", str(compartment), self.names)
-        return compartment
+        name, group = self.member(compartment)
+        if group is not None:
+            raise InputError(
+                f"Expected a whole compartment, not its group {compartment}. Give {name}, with a rate from "
+                "per_group that is 0 for the other groups."
+            )
+        return name
+
+    def member(self, given: Compartment | Member | str) -> tuple[str, str | None]:
+        """The compartment's name, and the group if it is given like S["old"] or "S[old]"."""
+        if isinstance(given, Compartment):
+            return self.name(given), None
+        if isinstance(given, Member):
+            return self.name(given.argument), given.group
+        if isinstance(given, str):
+            if given in self.names:
+                return given, None
+            name, _, rest = given.partition("[")
+            if name in self.names and rest.endswith("]"):
+                return self.member(self.symbol(name)[rest[:-1]])
+        raise unknown_name("compartment", str(given), self.names)
 
     def symbol(self, compartment: Compartment | str) -> Compartment:
         return self.compartments[self.names.index(self.name(compartment))]
@@ -68,7 +89,12 @@ class Declaration:
         expression = self.space.scalar(value, title)
         own = {*self.compartments, *self.nonlocals, *self.made.values()}
         for symbol in extract_coefficients(expression):
-            if isinstance(symbol, Unknown) and symbol not in own:
+            if isinstance(symbol, PerGroup) and symbol.groups == self.groups:
+                continue
+            if (
+                isinstance(symbol, Unknown)
+                and (symbol.argument if isinstance(symbol, Member) else symbol) not in own
+            ):
                 raise InputError(f"{title} uses {symbol} of another model. Use this model's compartments.")
         return expression
 
@@ -86,7 +112,10 @@ class Declaration:
         found += [symbol.argument for symbol in self.nonlocals]
         for operator in self.operators:
             found += operator.expressions() if whole else operator.inputs()
-        return [each for each in found if isinstance(each, classes.Expr)]
+        found = [each for each in found if isinstance(each, classes.Expr)]
+        symbols = (symbol for each in found for symbol in extract_coefficients(each)) if self.groups else ()
+        values = [value for symbol in symbols if isinstance(symbol, PerGroup) for value in symbol.values]
+        return found + [each for each in values if isinstance(each, classes.Expr)]
 
     def inputs(self) -> list[Expression]:
         """The Constants and Functions that the model reads, in the order in which they were made."""

@@ -14,12 +14,15 @@ from mpi4py import MPI
 from sirfem.base.errors import InputError, described
 from sirfem.base.internals import boundary_markers
 from sirfem.base.parallel import warn
+from sirfem.base.sites import Sites
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
 from sirfem.operators import Operator, Trips
+from sirfem.operators.groups import Mixing
 from sirfem.terms import chart, commuting, printing, rates
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.diffusion import Diffusion, weights
+from sirfem.terms.groups import by_group, checked_matrix, checked_shares, per_group
 from sirfem.terms.migration import Migration
 from sirfem.terms.sensitivity import sensitive_operators
 from sirfem.terms.spelling import Spelling
@@ -29,12 +32,17 @@ from sirfem.terms.term import Boundary, Element, Flow, Movement, Term
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_STAGES = 100  # each is a row in the compiled loops
+
 
 class Model:
     """Compartments on a mesh, and a list of labelled terms from which all else is derived.
 
     `names` is a string such as ``"S I R"``, or a list. With ``mesh=None`` the model is well mixed.
     The compartments named in `environment` are not counted as people.
+
+    `groups` is a dict of the shares or head counts of ages, risks or the like, which may be fields. Each
+    compartment then stands for all its groups, and ``S["old"]`` or ``"S[old]"`` for one.
 
     Wherever a method takes a compartment, its name does too. A rate is a number or UFL, in the
     compartments, Constants, Functions, coordinates and `time`.
@@ -50,20 +58,29 @@ class Model:
     """The names of the compartments."""
     people: tuple[str, ...]
     """The names of those that count as people."""
+    groups: tuple[str, ...]
+    """The names of the groups, if there are any."""
     time: firedrake.Constant
     """The time, for use in rates."""
 
     def __init__(
-        self, mesh: Mesh | None, names: str | Sequence[str], *, environment: str | Sequence[str] = ()
+        self,
+        mesh: Mesh | None,
+        names: str | Sequence[str],
+        *,
+        environment: str | Sequence[str] = (),
+        groups: Mapping[str, Expression] | None = None,
     ) -> None:
         self.mesh = firedrake.UnitIntervalMesh(1, comm=MPI.COMM_SELF) if mesh is None else mesh
         space = VertexSpace.present(self.mesh)
         self.names = _distinct_names(names)
-        self.compartments = tuple(Compartment(space, name) for name in self.names)
+        shares = checked_shares(space, groups)
+        self.groups = tuple(shares)
+        self.compartments = tuple(Compartment(space, name, self.groups) for name in self.names)
         self.declared = Declaration(space, mesh is None, self.compartments, people=())
         uncounted = {self.declared.name(name) for name in _split(environment)}
         self.people = tuple(name for name in self.names if name not in uncounted)
-        self._declare(people=self.people)
+        self._declare(people=self.people, groups=self.groups, shares=tuple(shares.values()))
         self.time = rates.time
         self.compiled: Any = None
         """What `discretise` last made of the model, which spares the next call its work."""
@@ -90,13 +107,20 @@ class Model:
         rate: Expression,
         *,
         label: str | None = None,
+        stages: int = 1,
     ) -> None:
         """`source` loses rate·source per unit time, to `target` or, if that is None, to nowhere.
 
-        Label the flows that are new infections ``"infection"``.
+        Label the flows that are new infections ``"infection"``. With `stages` = k the wait is Erlang with
+        the same mean: people pass through k hidden copies of the source, each at k·rate. A flow from
+        ``S["young"]`` to ``S["old"]`` passes between groups, and is counted in the group that it leaves.
         """
-        start, end = self.declared.name(source), None if target is None else self.declared.name(target)
-        self.add(Flow(label or (f"{start}_to_{end}" if end else f"{start}_out"), start, end, rate))
+        start, end = (
+            self.declared.member(source)[0],
+            None if target is None else self.declared.member(target)[0],
+        )
+        title = label or (f"{start}_to_{end}" if end else f"{start}_out")
+        self.add(Flow(title, str(source), None if target is None else str(target), rate, stages=stages))
         # Other flows can well be of second order in their source, as with crowding.
         if label == "infection" and rates.has_factor(rate, self.declared.symbol(start)):
             warn(
@@ -107,8 +131,7 @@ class Model:
 
     def source(self, target: Compartment | str, rate: Expression, *, label: str | None = None) -> None:
         """`target` gains the density `rate` per unit time."""
-        name = self.declared.name(target)
-        self.add(Flow(label or f"{name}_in", None, name, rate))
+        self.add(Flow(label or f"{self.declared.member(target)[0]}_in", None, str(target), rate))
 
     def inflow(
         self,
@@ -119,7 +142,7 @@ class Model:
         label: str = "inflow",
     ) -> None:
         """`rate` people per unit time and length enter `target` through the boundary, or its marked parts."""
-        self.add(Flow(label, None, self.declared.name(target), rate, boundary))
+        self.add(Flow(label, None, self._end(target), rate, boundary))
 
     def outflow(
         self,
@@ -130,7 +153,7 @@ class Model:
         label: str = "outflow",
     ) -> None:
         """rate·source people per unit time and length leave through the boundary: `rate` is a speed."""
-        self.add(Flow(label, self.declared.name(source), None, rate, boundary))
+        self.add(Flow(label, self._end(source), None, rate, boundary))
 
     def diffusion(
         self,
@@ -195,6 +218,27 @@ class Model:
         self._operator(trips)
         return commuting.share_met(self.declared, self.convolve, trips, infectious, everyone, away)
 
+    def mix(self, matrix: Any, expression: Expression) -> Expression:
+        """Σ_b matrix[a, b]·expression_b for the group a, for use in a rate. Rows are the exposed group.
+
+        With contacts per person, the force of infection is ``q * mix(contacts, I / N)``: nothing here
+        transposes, scales or divides.
+
+        :param matrix: rows of numbers, or a DataFrame labelled with the groups. One number stands for all
+            entries, so ``mix(1, N)`` is the sum over the groups.
+        """
+        sites, argument = self._sites("mix"), self.declared.expression(expression, "What is mixed")
+        weights = checked_matrix(self.groups, matrix)
+        operator = self.declared.shared(("mix", weights.tobytes()), lambda: Mixing(sites, weights))
+        return self._nonlocal(Convolution(sites, f"mix({argument})", operator, argument))
+
+    def per_group(self, values: Sequence[Expression] | Mapping[str, Expression]) -> Expression:
+        """A rate that differs by group, from a list in the order of `groups` or a dict with all their names."""
+        sites, listed = self._sites("per_group"), by_group(self.groups, values, "per_group")
+        for name, value in zip(self.groups, listed, strict=True):
+            self.declared.expression(value, f"The value for the group {name}")
+        return per_group(sites, listed)
+
     def laplacian(self, compartment: Compartment | str) -> Expression:
         """The Laplacian of a compartment, for use in a rate. The rate as a whole must not be negative."""
         self._require_space("Laplacian")
@@ -239,18 +283,48 @@ class Model:
         return symbol
 
     def _checked_flow(self, flow: Flow) -> Flow:
-        source, target = (
-            each if each is None else self.declared.name(each) for each in (flow.source, flow.target)
+        (source, start), (target, end) = (
+            (None, None) if each is None else self.declared.member(each) for each in flow.ends
         )
-        if source == target:
+        if source == target and end in (None, start):
             raise InputError(f"A flow from {source} to itself does nothing. Give another target, or None.")
         boundary = None if flow.boundary is None else self._boundary(flow.boundary)
-        flow = replace(flow, source=source, target=target, boundary=boundary)
+        flow = replace(flow, source=source, target=target, boundary=boundary, groups=(start, end))
         self._check(flow, rate=flow.rate)
+        self._check_stages(flow)
         for operator in sensitive_operators(flow.rate):
             if isinstance(operator, KernelOperator):
                 operator.resolve_towns()
         return flow
+
+    def _check_stages(self, flow: Flow) -> None:
+        if not isinstance(flow.stages, Integral) or not 1 <= flow.stages <= _MOST_STAGES:
+            raise InputError(f"stages must be a whole number from 1 to {_MOST_STAGES}, not {flow.stages!r}.")
+        if flow.stages == 1:
+            return
+        if flow.source is None or flow.groups[1] not in (None, flow.groups[0]):
+            raise InputError(
+                f"Only a flow out of a compartment and within its group can have stages, not {flow}. For a "
+                "sharper wait between groups, make more groups."
+            )
+        for other in self.declared.flows:
+            if other.source == flow.source and other.stages not in (1, flow.stages):
+                raise InputError(
+                    f"{flow.source} has {other.stages} stages for {other}, so it cannot have {flow.stages} for "
+                    f"{flow}. Flows with stages share those of their source: give them the same number."
+                )
+
+    def _end(self, compartment: Compartment | str) -> str:
+        """A compartment or one of its groups, as a `Flow` takes it."""
+        self.declared.member(compartment)
+        return str(compartment)
+
+    def _sites(self, user: str) -> Sites:
+        if not self.groups:
+            raise InputError(
+                f'{user} is for a model with groups. Give Model groups={{"young": 0.2, "old": 0.8}}.'
+            )
+        return Sites(self.declared.space, self.groups)
 
     def _checked_movement(self, movement: Movement) -> Movement:
         self._require_space("movement")

@@ -10,7 +10,7 @@ from ufl import classes
 from sirfem.base.space import Expression
 from sirfem.operators import Operator
 from sirfem.terms.rates import time
-from sirfem.terms.symbols import Convolution, Unknown
+from sirfem.terms.symbols import Convolution, Member, PerGroup, Unknown
 from sirfem.terms.term import Element
 
 _INFIX = {classes.Sum: " + ", classes.Product: "*", classes.Division: "/", classes.Power: "^"}
@@ -49,7 +49,9 @@ class Spelling:
             return ", ".join(map(repr, node.values().tolist()))
         if isinstance(node, firedrake.Function):
             return f"Function {self._numbering(node)}"
-        if isinstance(node, Convolution):
+        if isinstance(node, PerGroup):
+            return f"per_group({', '.join(map(self.text, node.values))})"
+        if isinstance(node, Convolution) and not isinstance(node, Member):
             return f"{self.text(node.operator)}({self.text(node.argument)})"
         if isinstance(node, Unknown):
             return node.name

@@ -1,7 +1,7 @@
 """What a term is, and the two elementary kinds from which every other is made."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
 from sirfem.base.space import Expression
@@ -56,7 +56,7 @@ class Flow(Term):
     gains the `rate` itself. The rate is a number or UFL, and must not be negative.
     """
 
-    __internal__ = ("stiff", "parameters", "written")
+    __internal__ = ("stiff", "parameters", "written", "groups", "ends")
 
     label: str
     source: str | None
@@ -64,13 +64,23 @@ class Flow(Term):
     rate: Expression
     boundary: Boundary | None = None
     """If set, the rate is per unit length of this boundary."""
+    stages: int = field(default=1, kw_only=True)
+    """The wait is the sum of so many exponential ones, with the mean 1/rate in all."""
+    groups: tuple[str | None, str | None] = field(default=(None, None), kw_only=True)
+    """Of the source and the target, where they were given like "S[old]"."""
 
     stiff = False
 
     def __str__(self) -> str:
-        if self.source is None:
-            return f"the source {self.label!r} of {self.target}"
-        return f"the flow {self.label!r} from {self.source}" + (f" to {self.target}" if self.target else "")
+        source, target = self.ends
+        if source is None:
+            return f"the source {self.label!r} of {target}"
+        return f"the flow {self.label!r} from {source}" + (f" to {target}" if target else "")
+
+    @property
+    def ends(self) -> list[str | None]:
+        pairs = zip((self.source, self.target), self.groups, strict=True)
+        return [name if group is None else f"{name}[{group}]" for name, group in pairs]
 
     def flows(self) -> Iterable["Flow"]:
         """Itself."""
@@ -78,7 +88,8 @@ class Flow(Term):
 
     def parameters(self) -> Sequence[tuple[str, Any]]:
         """The UFL, operators and text that make it what it is, each after the words that bring it in."""
-        return [("", self.rate), *([] if self.boundary is None else [(" on ", str(self.boundary))])]
+        where = [] if self.boundary is None else [(" on ", str(self.boundary))]
+        return [("", self.rate), *where, *([(" in ", f"{self.stages} stages")] if self.stages > 1 else [])]
 
     def written(self, notation: Notation) -> Sequence[Summand]:
         if self.source is None:
@@ -91,6 +102,8 @@ class Flow(Term):
             )
         if self.boundary is not None:
             amount += notation.words(f" [through {in_words(self.boundary)}]")
+        if self.stages > 1:
+            amount += notation.words(f" [in {self.stages} stages]")
         return [(self.source, f" - {amount}"), (self.target, f" + {amount}")]
 
 
