@@ -10,7 +10,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from sirfem.base.space import Expression
 from sirfem.operators import Operator
-from sirfem.terms.symbols import Convolution, Unknown
+from sirfem.terms.symbols import Convolution, PerGroup, Unknown
 
 _GUARD = 1e-6  # a number below this in a denominator only keeps it from 0
 
@@ -58,10 +58,15 @@ def _counts_people(node: Expression) -> bool:
         return all(map(_counts_people, operands))
     if isinstance(node, classes.Product | classes.MaxValue):
         return any(map(_counts_people, operands))
+    if isinstance(node, PerGroup):
+        return _is_field(node)
     return isinstance(node, Unknown) or (isinstance(node, firedrake.Function) and _is_field(node))
 
 
 def _is_field(node: Expression) -> bool:
+    if isinstance(node, PerGroup):
+        values = (each for each in node.values if isinstance(each, classes.Expr))
+        return any(_is_field(part) for each in values for part in unique_pre_traversal(each))
     if isinstance(node, firedrake.Function):
         return bool(node.ufl_element().family() != "Real")
     return isinstance(node, classes.GeometricQuantity)
