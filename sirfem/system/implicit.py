@@ -68,8 +68,12 @@ class ImplicitSolver:
         self._capacity = _FACTORS_KEPT * moves
         self._kept: dict[tuple[Any, ...], Factors | SerialFactors] = {}
         self._coupled: Factors | None = None
-        self.steady = {move for move in self._form.moves.values() if self._form.is_steady(move.pull)}
-        """The moves whose pull reads neither the state nor the time."""
+        self.steady = {
+            move
+            for move in self._form.moves.values()
+            if move.pull.is_number or (self._form.is_steady(move.pull) and not ingredients.varies)
+        }
+        """The moves whose pull stays the same from stage to stage."""
         self._reaches: dict[Move, tuple[int, Array]] = {}
 
     def solve(self, known: Array, out: Array, flows: Mapping[Flow, Array], hops: Sequence[Hop]) -> None:
