@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from sirfem.system.system import System, discretise
     from sirfem.terms.model import Model
     from sirfem.terms.rates import quotient, switch, time
+    from sirfem.terms.series import series
+    from sirfem.terms.series_table import series_from_table
 
 __all__ = [
     "InputError",
@@ -33,6 +35,8 @@ __all__ = [
     "operators",
     "quotient",
     "schemes",
+    "series",
+    "series_from_table",
     "solve",
     "switch",
     "terms",
@@ -48,6 +52,8 @@ _HOMES = {
     "System": "system.system",
     "discretise": "system.system",
     "quotient": "terms.rates",
+    "series": "terms.series",
+    "series_from_table": "terms.series_table",
     "solve": "simulation",
     "switch": "terms.rates",
     "time": "terms.rates",

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import firedrake
 from mpi4py import MPI
 
+from sirfem.base.dates import StartDate, When
 from sirfem.base.errors import InputError, positive_number, unknown_name
 from sirfem.base.files import require_ending, user_path
 from sirfem.base.space import Mesh
-from sirfem.output.clock import Clock, StartDate
+from sirfem.output.clock import Clock
 from sirfem.output.history import ARRIVAL_SHARE, NEW_CASES, History
 from sirfem.run.record import Record
 
@@ -30,7 +31,7 @@ class Result(Record):
     """The tables, fields and report of a run.
 
     Under MPI, call every method on all ranks. Rank 0 writes the files, and alone gets the figures.
-    What is said of places and districts comes from the snapshots, and is as fine in time as they are.
+    What is said of places comes from the snapshots, and is as fine in time as they are.
     """
 
     def __repr__(self) -> str:
@@ -53,11 +54,18 @@ class Result(Record):
         table, snapshots = self.by_group.xs(str(name), level="group"), self.snapshots.of_group(str(name))
         state = {each: snapshots.space.function(snapshots.field(-1, each), each) for each in self.state}
         totals, cumulative = table[list(self.totals)], table[list(self.cumulative)]
+        kept = self.district_totals and self.district_totals.of_group(self.groups.index(str(name)))
         return replace(
-            self, state=state, totals=totals, cumulative=cumulative, snapshots=snapshots, by_group=None
+            self,
+            state=state,
+            totals=totals,
+            cumulative=cumulative,
+            snapshots=snapshots,
+            by_group=None,
+            district_totals=kept,
         )
 
-    def at(self, time: float) -> dict[str, firedrake.Function]:
+    def at(self, time: When) -> dict[str, firedrake.Function]:
         """Each compartment's density, and each label's cumulative flow, at the time of a snapshot."""
         history = History(self)
         index = history.index_of(time)
@@ -65,11 +73,14 @@ class Result(Record):
             name: self.snapshots.space.function(history.field(index, name), name) for name in history.names
         }
 
-    def by_district(self, districts: "Districts") -> "pd.DataFrame":
-        """Totals indexed by the snapshots' times and by district.
+    def by_district(self, districts: "Districts | None" = None) -> "pd.DataFrame":
+        """Totals indexed by time and by district.
+
+        For the districts that `solve` was given, which are the default, the times are those of `totals`. For any
+        others they are the snapshots'.
 
         There is a column for each compartment, ``cumulative_<label>`` for each label, and ``new_cases`` for
-        the infections since the snapshot before.
+        the infections since the time before.
         """
         from sirfem.output import tables
 
@@ -119,9 +130,10 @@ class Result(Record):
         """Write tables, fields for ParaView, pictures and report.html to a folder, and return its path.
 
         :param overwrite: replace the results that the folder holds. Other files in it stay.
-        :param districts: adds totals by district.
+        :param districts: adds totals by district; by default the run's.
         :param observed: reported cases to draw beside the run's, as for :meth:`plot_observed`.
         :param start_date: the date of time 0, such as ``"2014-03-24"``. Times are then days, shown as dates.
+            By default it is the run's, here and in the pictures.
         :param time_unit: the word for a unit of time in pictures. On a map it is "day" by default.
         :param settings: a dict of text and numbers, to be recorded in report.json and on the page.
         :param pictures: False leaves out the pictures and the page, which take most of the time.
@@ -266,8 +278,8 @@ class Result(Record):
         path: PathLike | None = None,
         *,
         observed: "pd.DataFrame",
-        districts: "Districts",
-        start_date: StartDate,
+        districts: "Districts | None" = None,
+        start_date: StartDate = None,
         names: Sequence[str] | None = None,
         overwrite: bool = False,
     ) -> "Figure | None":

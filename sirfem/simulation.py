@@ -4,10 +4,11 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
+from sirfem.base.dates import StartDate, When, origin_of
 from sirfem.base.errors import InputError, PropertyViolation, finite_number
 from sirfem.base.parallel import from_root, warn
 from sirfem.base.space import Expression
@@ -21,7 +22,11 @@ from sirfem.run.options import flattened, own_prefix
 from sirfem.run.run import Run
 from sirfem.run.settings import Settings
 from sirfem.schemes import Controller, Scheme
+from sirfem.system.system import discretise
 from sirfem.terms.model import Model
+
+if TYPE_CHECKING:
+    from sirfem.geo import Districts
 
 _DENSEST = 100_000  # people per km², which no city reaches
 
@@ -29,14 +34,14 @@ _DENSEST = 100_000  # people per km², which no city reaches
 def solve(
     model: Model,
     initial: Mapping[str, Expression],
-    end: float,
+    end: When,
     scheme: str | Scheme = "auto",
     dt: float | None = None,
     on_violation: str = "raise",
     *,
-    start: float = 0.0,
-    times: Iterable[float] | None = None,
-    snapshots: Iterable[float] | None = None,
+    start: When = 0.0,
+    times: Iterable[When] | None = None,
+    snapshots: Iterable[When] | None = None,
     tolerance: float = 1e-3,
     linear_solver: str = "auto",
     callback: Callable[[Step], object] | None = None,
@@ -46,9 +51,11 @@ def solve(
     resume: bool = False,
     overwrite: bool = False,
     max_dt: float | None = None,
-    stops: Iterable[float] | None = None,
+    stops: Iterable[When] | None = None,
     controller: Controller | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
+    start_date: StartDate = None,
+    districts: "Districts | None" = None,
 ) -> Result:
     """Run a model from `start` to `end`, checking positivity, conservation and monotonicity at every step.
 
@@ -76,6 +83,10 @@ def solve(
     :param stops: times to land on, besides those that the rates' formulas show. A rate may jump there.
     :param controller: without `dt`, a `schemes.Controller` of your own to choose the steps.
     :param solver_parameters: PETSc's options for this call alone, such as ``{"ts_type": "bdf"}``.
+    :param start_date: the date of time 0; by default the model's. Time is then in days, a date may stand wherever
+        a time does, and the result's tables and pictures show dates.
+    :param districts: keep totals by district whenever the totals are kept, for `Result.by_district`. With
+        ``snapshots=[]`` no fields are kept but the first and the last.
     """
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the folder to go on from.")
@@ -99,6 +110,8 @@ def solve(
                 controller=controller,
                 solver_parameters=parameters,
                 prefix=stack.enter_context(own_prefix(parameters)),
+                origin=origin_of(start_date) or discretise(model).form.declared.origin,
+                districts=districts,
             )
             run = Run(model, initial, settings)
             _warn_of_head_counts(model, initial)

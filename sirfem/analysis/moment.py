@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from sirfem.analysis.infected import Infection
 from sirfem.analysis.pointwise import Pointwise
-from sirfem.base.errors import InputError, finite_number
+from sirfem.base.dates import When, as_time
+from sirfem.base.errors import InputError
 from sirfem.base.space import Array, Expression
 from sirfem.system.equations import Equations
 from sirfem.system.system import discretise, keeping_the_time
@@ -65,11 +66,18 @@ class Moment:
         return {name: self.system.space.function(row, name) for name, row in rows}
 
 
+def time_in(model: Model, name: str, when: When) -> float:
+    """A number, or a date counted from the model's start date."""
+    return as_time(name, when, discretise(model).form.declared.origin)
+
+
 @contextmanager
-def frozen(model: Model, time: float) -> Iterator[Moment]:
+def frozen(model: Model, time: When) -> Iterator[Moment]:
     """Hold the model at a time. A run that is under way, as in a callback, is left as it was."""
-    t, system = finite_number("The time", time), discretise(model)
+    t, system = time_in(model, "The time", time), discretise(model)
     if system.form.declared is not system.form.stated:
         raise InputError("The analyses do not take a model with groups or stages.")
     with keeping_the_time():
-        yield Moment(model, system.equations(t), t)
+        equations = system.equations(t)
+        equations.ingredients.require_covering(t, t)
+        yield Moment(model, equations, t)

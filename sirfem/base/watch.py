@@ -23,8 +23,9 @@ class Watch:
         self._seen: list[bytes] | None = None
 
     def reads(self, constant: firedrake.Constant) -> bool:
-        """Whether one of the expressions holds this Constant."""
-        return any(constant is each for each in self._constants)
+        """Whether one of the expressions holds this Constant, or what `follows` it, as a series does the time."""
+        read = (*self._constants, *self._functions)
+        return any(constant is each or constant is getattr(each, "follows", None) for each in read)
 
     def forget(self) -> None:
         """Make the next call of `changed` say yes."""

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from sirfem.base.dates import origin_of
 from sirfem.base.errors import InputError
 from sirfem.base.gathering import Gathering, WholeMesh
 from sirfem.base.parallel import from_root, on_root
@@ -23,6 +24,7 @@ from sirfem.output import folder as folders
 from sirfem.output import tables, vtk
 from sirfem.output.clock import Clock
 from sirfem.output.whole import WholeRun
+from sirfem.run.by_district import DistrictTotals
 from sirfem.run.record import Record
 from sirfem.run.report import Report, Violation
 from sirfem.run.snapshots import Snapshots
@@ -30,7 +32,7 @@ from sirfem.run.snapshots import Snapshots
 FORMAT = "sirfem result"
 FORMAT_VERSION = 1
 
-_TABLES = "fields/tables.npy"
+_TABLES, _DISTRICTS = "fields/tables.npy", "fields/districts.npy"
 _PACKAGES = (
     "sirfem",
     "firedrake",
@@ -88,6 +90,10 @@ def description(run: WholeRun, clock: Clock, settings: Any) -> dict[str, Any]:
             "versions": versions,
         }
     )
+    if record.district_totals is not None:
+        described["districts"] = list(record.district_totals.names)
+    if record.start_date is not None:
+        described["dated"] = True
     return described
 
 
@@ -102,6 +108,8 @@ def write_fields(folder: Path, run: WholeRun) -> None:
     # totals.csv is for people, who may open it and save it again.
     table = tables.overall(run.record)
     np.save(folder / _TABLES, np.column_stack([table.index, table]).astype("<f8"))
+    if run.record.district_totals is not None:
+        np.save(folder / _DISTRICTS, run.record.district_totals.values.astype("<f8"))
 
 
 def write_report(folder: Path, described: dict[str, Any]) -> None:
@@ -137,7 +145,17 @@ def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> Record:
         )
     state = {name: space.function(snapshots.field(-1, name), name) for name in saved.compartments}
     on_root(comm, saved.require_unchanged)
-    return Record(mesh, state, saved.totals, saved.cumulative, saved.people, snapshots, saved.report)
+    return Record(
+        mesh,
+        state,
+        saved.totals,
+        saved.cumulative,
+        saved.people,
+        snapshots,
+        saved.report,
+        saved.origin,
+        saved.by_district,
+    )
 
 
 class _Saved:
@@ -166,6 +184,15 @@ class _Saved:
             index = pd.Index(times[:, 0], name="time")
             self.totals = pd.DataFrame(totals, index=index, columns=list(self.compartments))
             self.cumulative = pd.DataFrame(flows, index=index, columns=list(self.labels))
+            # A date that was given to `save` alone only labelled its tables and pictures.
+            self.origin = origin_of(described["start_date"]) if described.get("dated") else None
+            self.by_district = None
+            if "districts" in described:
+                names = tuple(map(str, described["districts"]))
+                values = np.array(np.load(folder / _DISTRICTS, mmap_mode="r"))
+                self.by_district = DistrictTotals(
+                    names, values.reshape(len(index), len(names), table.shape[1] - 1, -1)
+                )
 
     def mesh(self) -> WholeMesh:
         with self._reading():

@@ -1,15 +1,13 @@
 """How times are named: by number, or by date."""
 
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
+from sirfem.base.dates import StartDate, origin_of
 from sirfem.base.errors import InputError
 from sirfem.base.space import VertexSpace
 from sirfem.run.record import Record
-
-StartDate = date | str | None
-"""The date of time 0, as a date or as text like "2014-03-24". With one, time is in days."""
 
 
 @dataclass(frozen=True)
@@ -22,14 +20,15 @@ class Clock:
     @staticmethod
     def of(record: Record, start_date: StartDate, time_unit: str | None = None) -> "Clock":
         """On a map, time is taken to be in days unless the user says otherwise."""
+        start_date = record.start_date if start_date is None else start_date
         if start_date is None:
             return Clock(None, time_unit or ("day" if VertexSpace.of(record.mesh).crs else None))
         if time_unit not in (None, "day"):
             raise InputError(
                 f"With a start_date time is in days, not in {time_unit!r}. Leave one of them out."
             )
+        clock = Clock(origin_of(start_date), "day")
         try:
-            clock = Clock(datetime.fromisoformat(str(start_date)).replace(tzinfo=None), "day")
             clock.moment(record.totals.index[-1])
         except (ValueError, OverflowError) as error:
             raise InputError(

@@ -74,40 +74,40 @@ def simulated_reports(
     import pandas as pd
     from scipy.interpolate import PchipInterpolator
 
-    from sirfem.geo.districts.districts import partition_of
+    from sirfem.geo.districts.lookup import Lookup
 
     if not (isinstance(observed, pd.DataFrame) and isinstance(observed.index, pd.DatetimeIndex)):
         raise InputError(
             "observed must be a DataFrame with a row for each date, as districts.observed() gives."
         )
-    if clock.start is None or districts is None:
+    if clock.start is None or (districts is None and history.record.district_totals is None):
         raise InputError(
             "To set a run beside observed cases, pass districts= and start_date=, the date of time 0."
         )
     if len(observed) < 2 or len(history.times) < 2 or not (np.diff(observed.index) > pd.Timedelta(0)).all():
         raise InputError("Comparing needs two snapshots or more, and two dates or more in rising order.")
-    so_far = tables.district_totals(history, districts)[:, :, history.names.index(history.known(NEW_CASES))]
-    partition = partition_of(districts)
-    positions = partition.lookup.find_all(list(observed.columns), "the observed cases")
+    times, names, totals = tables.district_totals(history, districts)
+    so_far = totals[:, :, history.names.index(history.known(NEW_CASES))]
+    positions = Lookup(names).find_all(list(observed.columns), "the observed cases")
     starts = ((observed.index - clock.start) / pd.Timedelta(days=1)).to_numpy()
     period = np.median(np.diff(starts))
     # After a gap in the reports, a count still covers one period.
     lengths = np.append(np.diff(starts), period)
     ends = starts + np.where(lengths > 1.5 * period, period, lengths)
-    first, last = history.times[0], history.times[-1]
+    first, last = times[0], times[-1]
     within = (starts >= first - 1e-6) & (ends <= last + 1e-6)
     if not within.any():
         raise InputError(
             f"The run, from {clock.words(first)} to {clock.words(last)}, covers none of the reported periods, "
             f"which begin on {observed.index[0]:%Y-%m-%d}. Check start_date."
         )
-    if np.diff(history.times).max() > 3 * period:
+    if np.diff(times).max() > 3 * period:
         warn(
-            partition.space.comm,
-            f"Snapshots are up to {np.diff(history.times).max():.3g} days apart and reports {period:g}, so the "
+            history.record.mesh.comm,
+            f"Snapshots are up to {np.diff(times).max():.3g} days apart and reports {period:g}, so the "
             "simulated curves are smoothed. Keep a snapshot for each report, with solve's snapshots=.",
         )
-    curve = PchipInterpolator(history.times, so_far[:, positions])
+    curve = PchipInterpolator(times, so_far[:, positions])
     cases = np.where(within[:, None], curve(ends) - curve(starts), np.nan)
     return pd.DataFrame(cases, index=observed.index, columns=observed.columns)
 

@@ -109,9 +109,9 @@ def write_districts(
     path: Path, run: WholeRun, districts: "Districts", table: "pd.DataFrame", time: float | None
 ) -> None:
     """A GeoPackage layer with each district's totals at one time."""
-    totals = table.to_numpy().reshape(len(run.times), len(districts), -1)[
-        -1 if time is None else run.index_of(time)
-    ]
+    times = table.index.get_level_values(0)[:: len(districts)].to_numpy()
+    index = np.abs(times - run.times[-1 if time is None else run.index_of(time)]).argmin()
+    totals = table.to_numpy().reshape(len(times), len(districts), -1)[index]
     values = [np.array(districts.names, dtype=object), *np.ascontiguousarray(totals.T)]
     columns = dict(zip(_distinct(["district", *table.columns]), values, strict=True))
     outlines = np.array([shapely.multipolygons(polygons_in(each)) for each in districts.outlines])

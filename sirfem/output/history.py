@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
+from sirfem.base.dates import When, as_time
+from sirfem.base.errors import InputError, positive_number, unknown_name
 from sirfem.base.space import Array
 from sirfem.run.record import Record
 
@@ -66,9 +67,10 @@ class History:
         """What best shows where the epidemic has been."""
         return NEW_CASES if NEW_CASES in self.names else self.known(None)
 
-    def index_of(self, time: float) -> int:
+    def index_of(self, when: When) -> int:
         """The position of the snapshot at a time."""
-        gaps = np.abs(np.array(self.times) - finite_number("time", time))
+        time = as_time("time", when, self.record.start_date)
+        gaps = np.abs(np.array(self.times) - time)
         if gaps.min() > 1e-9 * max(abs(self.times[0]), abs(self.end)):
             nearest = " and ".join(f"{self.times[i]:.12g}" for i in sorted(np.argsort(gaps)[:2]))
             raise InputError(

@@ -128,8 +128,9 @@ def _slider(slider: Slider) -> str:
 
 
 def _districts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
-    names = table.index.get_level_values("district")[: len(table) // len(history.times)]
-    totals = table.to_numpy().reshape(len(history.times), len(names), -1)
+    times = table.index.unique("time").to_numpy()
+    names = table.index.get_level_values("district")[: len(table) // len(times)]
+    totals = table.to_numpy().reshape(len(times), len(names), -1)
     counted = [history.names.index(name) for name in history.record.people or history.compartments]
     people, infectious = totals[0][:, counted].sum(axis=1), history.known(None)
     curves = totals[:, :, history.names.index(infectious)]
@@ -138,14 +139,14 @@ def _districts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
         cases = totals[-1, :, history.names.index(NEW_CASES)]
         rates = np.divide(100 * cases, people, out=np.full(len(names), np.nan), where=people > 0)
         columns += [("New cases", cases), ("Attack rate, %", rates)]
-    peak_times = np.where(curves.max(axis=0) > 0, np.array(history.times)[curves.argmax(axis=0)], np.nan)
+    peak_times = np.where(curves.max(axis=0) > 0, times[curves.argmax(axis=0)], np.nan)
     columns += [
         (f"Peak of {infectious}", curves.max(axis=0)),
         (f"{(clock.unit or 'time').capitalize()} of peak", peak_times),
     ]
     rows = sorted(zip(*(values for _, values in columns), strict=True), key=lambda row: -row[2])
     note = (
-        f"Up to {clock.words(history.times[-1])}. Peaks are those of the snapshots. Click a heading to sort."
+        f"Up to {clock.words(history.times[-1])}. Peaks are those of the kept times. Click a heading to sort."
     )
     return f"<p>{escape(note)}</p>" + _table([heading for heading, _ in columns], rows, "sortable")
 

@@ -41,7 +41,7 @@ class Pictures:
         if times is None:
             indices = maps.telling_snapshots(run)
         else:
-            indices = [run.index_of(time) for time in np.ravel(times).tolist()]
+            indices = [run.index_of(time) for time in (times if np.ndim(times) else [times])]
             if not 1 <= len(indices) <= 24:
                 raise InputError(
                     f"A picture holds from 1 to 24 times, not {len(indices)}. For more, use animate."

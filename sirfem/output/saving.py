@@ -59,7 +59,8 @@ def save(
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError(f"settings must be a dict, not a {type(settings).__name__}.")
     history, settings = History(record), archive.plain(settings)
-    by_district = None if districts is None else tables.by_district(history, districts)
+    undivided = districts is None and record.district_totals is None
+    by_district = None if undivided else tables.by_district(history, districts)
     simulated = None if observed is None else curves.simulated_reports(history, observed, districts, clock)
 
     def illustrate(draft: Path, run: WholeRun, described: dict[str, Any]) -> None:

@@ -36,10 +36,17 @@ def cumulative_heading(label: str) -> str:
     return f"cumulative_{label}"
 
 
-def district_totals(history: History, districts: "Districts") -> Array:
-    """Indexed by time, district and name. Collective."""
+def district_totals(
+    history: History, districts: "Districts | None"
+) -> tuple[list[float], tuple[str, ...], Array]:
+    """The times, the districts, and the totals by those and by name. None is the run's own districts. Collective."""
     from sirfem.geo.districts.districts import partition_of
 
+    kept = history.record.district_totals
+    if kept is not None and (districts is None or districts is kept.districts):
+        return history.record.totals.index.tolist(), kept.names, kept.values.sum(axis=3)
+    if districts is None:
+        raise InputError("The run kept no totals by district. Pass districts here, or districts= to solve.")
     partition = partition_of(districts)
     if partition.space.mesh is not history.record.mesh:
         raise InputError(
@@ -50,20 +57,20 @@ def district_totals(history: History, districts: "Districts") -> Array:
     totals = [
         [partition.integrate(history.field(index, name)) for name in history.names] for index in indices
     ]
-    return np.transpose(totals, (0, 2, 1))
+    return history.times, districts.names, np.transpose(totals, (0, 2, 1))
 
 
-def by_district(history: History, districts: "Districts") -> "pd.DataFrame":
-    """A row for each snapshot and district. Collective."""
+def by_district(history: History, districts: "Districts | None") -> "pd.DataFrame":
+    """A row for each time and district. Collective."""
     import pandas as pd
 
-    totals = district_totals(history, districts)
+    times, names, totals = district_totals(history, districts)
     headings = [*history.compartments, *map(cumulative_heading, history.labels)]
     if NEW_CASES in history.labels:
         so_far = totals[:, :, history.names.index(NEW_CASES)]
         totals = np.dstack([totals, np.diff(so_far, axis=0, prepend=0)])
         headings.append("new_cases")
-    index = pd.MultiIndex.from_product([history.times, districts.names], names=["time", "district"])
+    index = pd.MultiIndex.from_product([times, names], names=["time", "district"])
     return pd.DataFrame(totals.reshape(len(index), -1), index=index, columns=headings)
 
 

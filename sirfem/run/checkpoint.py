@@ -149,6 +149,8 @@ class Checkpoints:
         run.report = replace(run.report, **counts | header["counts"], violations=violations)
         run.sound = run.report.minimum >= 0
         run.recorder.table = array("d", comm.bcast(state.arrays.get("table")).astype(float).tobytes())
+        if run.recorder.by_district is not None:
+            run.recorder.by_district.values = array("d", comm.bcast(state.arrays.get("districts")).tobytes())
         self._restore_snapshots(header["snapshot_times"], header["snapshot_checksums"])
         if "facts" in header:
             self._restore_inputs(header["constants"], state)
@@ -191,6 +193,8 @@ class Checkpoints:
         }
         arrays["state"] = self._gather(self._lines(run.u))
         arrays["table"] = np.array(run.recorder.table)[: mark.table_length].reshape(-1, run.recorder.width)
+        if run.recorder.by_district is not None:
+            arrays["districts"] = run.recorder.by_district.first(len(arrays["table"]))
         arrays |= {f"history{index}": self._gather(self._lines(each)) for index, each in enumerate(history)}
         return Archive(header, arrays)
 

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake
 import numpy as np
 
+from sirfem.base.dates import stamp
 from sirfem.base.space import Array
 from sirfem.run.run import Run
 from sirfem.schemes import Controller, Part, Scheme
@@ -31,6 +32,7 @@ class Identity:
         self.constants = [node for node in in_order if isinstance(node, firedrake.Constant)]
         """Those that the model reads, in the order in which they were made."""
         self.functions = [node for node in in_order if isinstance(node, firedrake.Function)]
+        self._numbers = {id(each): number for number, each in enumerate(self.functions, start=1)}
 
     def facts(self) -> dict[str, str]:
         """The settings, and the model with the present values of its Constants."""
@@ -48,6 +50,11 @@ class Identity:
         }
         if model.groups:
             facts["the list of groups"] = ", ".join(model.groups)
+        form, origin = self._run.system.form, self._run.equations.ingredients.origin
+        if origin is not None and (form.dates or any(each.schedule.anchor for each in form.series)):
+            facts["start_date"] = stamp(origin)
+        if settings.districts is not None:
+            facts["the list of districts"] = ", ".join(settings.districts.names)
         if settings.max_dt is not None:
             facts["max_dt"] = repr(settings.max_dt)
         if type(settings.controller) is not Controller:
@@ -73,7 +80,7 @@ class Identity:
                 yield f"the effect of kernel {number}", effect
 
     def _number(self, function: firedrake.Function) -> int:
-        return [each is function for each in self.functions].index(True) + 1
+        return self._numbers[id(function)]
 
 
 def as_in_version_1(then: Mapping[str, str], now: Mapping[str, str]) -> list[dict[str, str]]:

@@ -1,11 +1,13 @@
 """What a run leaves behind, as plain data."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 import firedrake
 
 from sirfem.base.space import Mesh
+from sirfem.run.by_district import DistrictTotals
 from sirfem.run.report import Report
 from sirfem.run.snapshots import Snapshots
 
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Record:
     """The tables are the same on every rank; the fields are distributed like the mesh."""
+
+    __internal__ = ("district_totals",)
 
     mesh: Mesh
     """Where the fields live."""
@@ -33,3 +37,6 @@ class Record:
     """How the run went, and what its checks saw."""
     by_group: "pd.DataFrame | None" = None
     """If the model has groups: the columns of `totals` and `cumulative`, indexed by time and group."""
+    start_date: datetime | None = None
+    """The date of time 0, if the run had one."""
+    district_totals: DistrictTotals | None = None

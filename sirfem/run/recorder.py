@@ -6,6 +6,7 @@ from bisect import bisect_left, bisect_right
 import numpy as np
 
 from sirfem.base.space import Array
+from sirfem.run.by_district import DistrictTable
 from sirfem.run.record import Record
 from sirfem.run.report import Report
 from sirfem.run.settings import Settings
@@ -39,6 +40,8 @@ class Recorder:
         self.table = array("d")
         """Row after row: a time, and the total of each row of the state; with groups, of each group in each."""
         self.width = 1 + system.layout.rows * (len(system.space.groups) or 1)
+        self.by_district = None if settings.districts is None else DistrictTable(system, settings.districts)
+        self._origin = system.ingredients.origin
 
     def next_time(self, t: float) -> float:
         """The first time after t at which something is to be kept."""
@@ -58,6 +61,9 @@ class Recorder:
         for time, row in zip(times, totals, strict=True):
             self.table.append(time)
             self.table.extend(row)
+        if self.by_district is not None:
+            for state in states[: len(times)]:
+                self.by_district.keep(state)
         due = [index for index, time in enumerate(times) if time in self._with_fields]
         if due:
             chosen = states[: len(due)] if len(due) == len(times) else states[due]
@@ -71,6 +77,8 @@ class Recorder:
         if due and (not self.table or self.table[-self.width] < t - self._slack):
             totals = self._space.group_totals(state).ravel().tolist() if self._space.groups else totals
             self.table.extend([t if row_time is None else row_time, *totals])
+            if self.by_district is not None:
+                self.by_district.keep(state)
         kept = self.snapshots.times
         if (always or field_time is not None) and (not kept or kept[-1] < t - self._slack):
             self.snapshots.append(self.table[-self.width], self._layout.by_label(state))
@@ -97,6 +105,8 @@ class Recorder:
             snapshots=self.snapshots,
             report=report,
             by_group=by_group,
+            start_date=self._origin,
+            district_totals=None if self.by_district is None else self.by_district.totals(len(index)),
         )
 
     def _match(self, times: tuple[float, ...], t: float) -> float | None:

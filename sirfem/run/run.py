@@ -18,7 +18,6 @@ from sirfem.run.stepping import Stepping
 from sirfem.system.system import discretise
 from sirfem.system.validation import initial_state, require_valid_rates
 from sirfem.terms.model import Model
-from sirfem.terms.rates import time
 
 _SHORTER_TRIALS = 20
 _VIOLATIONS_KEPT = 100
@@ -30,8 +29,9 @@ class Run(Stepping):
     def __init__(self, model: Model, initial: Mapping[str, Expression], settings: Settings) -> None:
         self.model, self.system, scheme = model, discretise(model), settings.scheme
         equations = self.system.equations(
-            settings.start, settings.linear_solver, conserving=scheme.conserving
+            settings.start, settings.linear_solver, conserving=scheme.conserving, origin=settings.origin
         )
+        equations.ingredients.require_covering(settings.start, settings.end)
         u = initial_state(equations, initial)
         super().__init__(scheme.stepper(equations), settings, settings.start, u)
         self.dt = 0.0
@@ -86,7 +86,7 @@ class Run(Stepping):
 
     def record(self) -> Record:
         """The run up to its last good state."""
-        time.assign(self.t)
+        self.equations.ingredients.tell_time(self.t)
         self.recorder.offer(self.t, self.u, self.totals, always=True)
         return self.recorder.record(self.u, self.report)
 

@@ -2,16 +2,22 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import datetime
+from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from sirfem.base.dates import When, as_time
 from sirfem.base.errors import InputError, described, finite_number, positive_number, unknown_name
 from sirfem.base.limits import MOST_SNAPSHOTS, MOST_TIMES, limited
 from sirfem.base.petsc import OPTIONS_PREFIX
 from sirfem.schemes import Controller, Scheme, named
 from sirfem.schemes.petsc import PetscType
 from sirfem.system.implicit import LINEAR_SOLVERS
+
+if TYPE_CHECKING:
+    from sirfem.geo import Districts
 
 _MOST_STEPS = 1e9
 
@@ -35,26 +41,31 @@ class Settings:
     solver_parameters: tuple[str, ...]
     """The names of the options that the call has put under `prefix`."""
     prefix: str
+    origin: datetime | None = None
+    """The moment of time 0."""
+    districts: "Districts | None" = None
 
     @staticmethod
     def checked(
-        end: float,
+        end: When,
         scheme: str | Scheme,
         dt: float | None = None,
         on_violation: str = "raise",
         *,
-        start: float = 0.0,
-        times: Iterable[float] | None = None,
-        snapshots: Iterable[float] | None = None,
+        start: When = 0.0,
+        times: Iterable[When] | None = None,
+        snapshots: Iterable[When] | None = None,
         tolerance: float = 1e-3,
         linear_solver: str = "auto",
         max_dt: float | None = None,
-        stops: Iterable[float] | None = None,
+        stops: Iterable[When] | None = None,
         controller: Controller | None = None,
         solver_parameters: Iterable[str] = (),
         prefix: str = OPTIONS_PREFIX,
+        origin: datetime | None = None,
+        districts: "Districts | None" = None,
     ) -> "Settings":
-        start, end = finite_number("start", start), finite_number("end", end)
+        start, end = as_time("start", start, origin), as_time("end", end, origin)
         if end < start:
             raise InputError(f"end = {end:g} is before start = {start:g}. Time runs forward only.")
         for name, given in (("max_dt", max_dt), ("controller", controller)):
@@ -87,15 +98,17 @@ class Settings:
             scheme=chosen,
             dt=dt,
             on_violation=on_violation,
-            times=_times("times", times, start, end, MOST_TIMES),
-            snapshots=_times("snapshots", snapshots, start, end, MOST_SNAPSHOTS),
+            times=_times("times", times, start, end, MOST_TIMES, origin),
+            snapshots=_times("snapshots", snapshots, start, end, MOST_SNAPSHOTS, origin),
             tolerance=float(tolerance),
             linear_solver=linear_solver,
             max_dt=max_dt,
-            stops=_times("stops", stops, start, end, MOST_TIMES) or (),
+            stops=_times("stops", stops, start, end, MOST_TIMES, origin) or (),
             controller=controller or Controller(),
             solver_parameters=tuple(solver_parameters),
             prefix=prefix,
+            origin=origin,
+            districts=districts,
         )
 
 
@@ -106,13 +119,13 @@ def _step(name: str, step: float | None, span: float) -> float | None:
 
 
 def _times(
-    name: str, times: Iterable[float] | None, start: float, end: float, most: int
+    name: str, times: Iterable[When] | None, start: float, end: float, most: int, origin: datetime | None
 ) -> tuple[float, ...] | None:
     if times is None:
         return None
     if not np.iterable(times) or isinstance(times, str):
         raise InputError(f"{name} must be a list of times, such as range(0, 365, 7), not {times!r}.")
-    values = sorted({finite_number(f"Each of {name}", time) for time in limited(name, times, most)})
+    values = sorted({as_time(f"Each of {name}", time, origin) for time in limited(name, times, most)})
     rounding = 1e-12 * max(abs(start), abs(end))
     for time in values:
         if not start - rounding <= time <= end + rounding:

@@ -103,7 +103,7 @@ class Formulation:
             )
         )
         self.fields = {symbol: Sampled(space, each) for symbol, each in self.algebra.fields.items()}
-        self.inputs = declared.inputs()
+        self.inputs, self.series, self.dates = declared.inputs(), declared.series(), declared.dates()
         self.arrays = [*self.given, *self.algebra.fields, *self.products]
         """The symbols that stand for arrays, in the order in which compiled code takes them."""
 
@@ -125,7 +125,7 @@ class Formulation:
         return not self.needed_by([formula]).isdisjoint(self.algebra.densities)
 
     def is_steady(self, formula: Formula) -> bool:
-        return not self.reads_state(formula) and self.algebra.time not in self.needed_by([formula])
+        return not self.reads_state(formula) and self.algebra.timed.isdisjoint(self.needed_by([formula]))
 
     def _formula(self, expression: object) -> Formula:
         formula = self.algebra.formula(expression)
@@ -198,7 +198,7 @@ class Formulation:
     def _is_invariant(self, argument: Formula) -> bool:
         densities = self.algebra.densities
         products = (symbol for symbol, each in self.products.items() if not each.invariant)
-        if argument.has(self.algebra.time, *products, *(densities[row] for row in self.layout.moving)):
+        if argument.has(*self.algebra.timed, *products, *(densities[row] for row in self.layout.moving)):
             return False
         if any(each.has(*densities) for each in argument.atoms(sympy.Piecewise)):
             return False

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from sirfem.base.dates import undated
 from sirfem.base.errors import InputError
 from sirfem.base.evaluation import evaluate
 from sirfem.base.native import pointer, pointers
@@ -18,6 +20,7 @@ from sirfem.system.formulation import Formulation, Move
 from sirfem.system.subset import Batches, Subset
 from sirfem.terms.algebra import Formula
 from sirfem.terms.rates import time
+from sirfem.terms.series import Numbers
 
 LEAST_RATE, FASTEST_EXIT = -2, -1
 """Places in `Ingredients.measures`."""
@@ -29,8 +32,14 @@ class Ingredients:
     With `conserving`, the caller promises states in which whatever no term changes keeps its first value.
     """
 
-    def __init__(self, form: Formulation, start: float, *, conserving: bool = False) -> None:
+    def __init__(
+        self, form: Formulation, start: float, *, conserving: bool = False, origin: datetime | None = None
+    ) -> None:
         self.form, self.space, self._conserving = form, form.space, conserving
+        self.origin = origin or form.declared.origin
+        """The moment of time 0."""
+        if form.dates and self.origin is None:
+            raise undated(f"A rate holds the date {form.dates[0].name}")
         self.constants = np.zeros(len(form.algebra.constants))
         self.arrays = dict(form.given)
         self.measures = np.zeros(form.layout.rows + 5)
@@ -46,7 +55,9 @@ class Ingredients:
         self._inputs = Watch(self.space.comm, *form.inputs)
         self._timed_fields = [symbol for symbol, field in form.fields.items() if field.watch.reads(time)]
         self._timed_operators = [each for each in form.operators if each.reads(time)]
-        self.varies = bool(self._timed_fields or self._timed_operators)
+        constants = enumerate(form.algebra.constants.values())
+        self._timed_constants = [(k, each) for k, each in constants if isinstance(each, Numbers)]
+        self.varies = bool(self._timed_fields or self._timed_operators or self._timed_constants)
         """Whether `at` has work to do."""
         self._versions = dict.fromkeys(form.operators, -1)
         self._callbacks = Callbacks()
@@ -68,7 +79,7 @@ class Ingredients:
                 "The mesh's coordinates have moved since this began. Call solve or discretise again."
             )
         self._time = self._time if t is None else t
-        time.assign(self._time)
+        self.tell_time(self._time)
         assigned, before = self._inputs.changed(), dict(self._versions)
         if assigned:
             self.constants[:] = [float(constant) for constant in self.form.algebra.constants.values()]
@@ -80,10 +91,26 @@ class Ingredients:
         """Bring the fields and operators to the time, and give the time at which to read the rates."""
         t = float(min(max(t, self.window[0]), self.window[1]))
         if self.varies:
-            time.assign(t)
-            self._read(self._timed_fields, self._timed_operators)
+            self.tell_time(t)
+            for k, series in self._timed_constants:
+                self.constants[k] = series.now()
+            # No product of these is ever taken for settled.
+            for symbol in self._timed_fields:
+                self._hold(symbol, self.form.fields[symbol].values())
+            self._read([], self._timed_operators)
         self._time = t
         return t
+
+    def tell_time(self, t: float) -> None:
+        """Set what users' expressions read: the time, and the date that it counts from."""
+        time.assign(t)
+        time.origin = self.origin
+
+    def require_covering(self, start: float, end: float) -> None:
+        """Refuse times for which a series has no value."""
+        time.origin = self.origin
+        for series in self.form.series:
+            series.require_covering(start, end)
 
     def forget(self) -> None:
         """Make every product again when it is next needed, as after a state has been changed from outside."""
@@ -112,7 +139,7 @@ class Ingredients:
         if move.speed.is_number:
             return float(move.speed)
         t = self.at(t)
-        time.assign(t)
+        self.tell_time(t)
         speed = float(evaluate(move.term.rate))
         if not 0 <= speed < math.inf:
             raise InputError(

@@ -61,6 +61,7 @@ class _Apart(Algebra):
 class Landmarks:
     def __init__(self, declared: Declaration, space: VertexSpace) -> None:
         self._space, self._algebra = space, _Apart(declared.compartments)
+        self._series = declared.series()
         signals: dict[_Signal, None] = {}
         timed = filter(_reads_time, declared.expressions(whole=True))
         nodes = dict.fromkeys(node for each in timed for node in unique_pre_traversal(each))
@@ -72,12 +73,15 @@ class Landmarks:
 
     def between(self, start: float, end: float) -> Marks:
         """For the present values of Constants and Functions. Collective."""
-        if not self._signals:
+        if not self._signals and not self._series:
             return self._last[1]
         constants, places = [float(each) for each in self._algebra.constants.values()], self._places()
-        key = (start, end, constants, places.tobytes())
+        key = (start, end, time.origin, constants, places.tobytes())
         if key != self._last[0]:
             marks: tuple[set[float], ...] = (set(), set(), set())
+            for jumps, bends in (each.marks(start, end) for each in self._series):
+                for kept, times in zip(marks, (jumps, jumps, jumps + bends), strict=True):
+                    kept.update(times)
             with np.errstate(all="ignore"):
                 for place in places:
                     self._mark(marks, start, end, [*constants, *place])
@@ -106,7 +110,7 @@ class Landmarks:
         else:
             return []
         t, state = self._algebra.time, (*self._algebra.densities, *self._algebra.nonlocals)
-        if not argument.has(t) or argument.has(*state):
+        if not argument.has(t) or argument.has(*state, *self._algebra.timed - {t}):
             return []
         slope = argument.diff(t).replace(sympy.DiracDelta, lambda *_: sympy.Integer(0))
         signals = [_Signal(slope)] if slope.has(t) else []

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -38,11 +39,12 @@ def discretise(model: Model) -> "System":
 @contextmanager
 def keeping_the_time() -> Iterator[None]:
     """Put `time` back afterwards, for the sake of a run in whose callback this happens."""
-    clock = float(time)
+    clock, origin = float(time), time.origin
     try:
         yield
     finally:
         time.assign(clock)
+        time.origin = origin
 
 
 class System:
@@ -65,8 +67,9 @@ class System:
 
     def pack(self, initial: Mapping[str, Expression]) -> Array:
         """The state with these densities, given as to `solve`."""
-        with self._present(float(time)) as equations:
-            return self.form.space.lines(initial_state(equations, initial))
+        with keeping_the_time():
+            self._scratch.ingredients.refresh(float(time))
+            return self.form.space.lines(initial_state(self._scratch, initial))
 
     def unpack(self, u: Any) -> dict[str, firedrake.Function]:
         """Each compartment's density in a state or in a TS's solution, by name, over all its stages and groups."""
@@ -105,6 +108,8 @@ class System:
             def call(*arguments: Any) -> None:
                 with keeping_the_time():
                     equations.ingredients.refresh()
+                    reached = ts.getTime()  # the start of a step, whose stages may pass the end
+                    equations.ingredients.require_covering(reached, reached)
                     callback(*arguments)
 
             return call
@@ -119,9 +124,18 @@ class System:
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         return ts
 
-    def equations(self, start: float, linear_solver: str = "auto", *, conserving: bool = False) -> Equations:
+    def equations(
+        self,
+        start: float,
+        linear_solver: str = "auto",
+        *,
+        conserving: bool = False,
+        origin: datetime | None = None,
+    ) -> Equations:
         """The whole right-hand side, with the values and the work space of a new run."""
-        return Equations(self.subset, Ingredients(self.form, start, conserving=conserving), linear_solver)
+        return Equations(
+            self.subset, Ingredients(self.form, start, conserving=conserving, origin=origin), linear_solver
+        )
 
     @cached_property
     def landmarks(self) -> Landmarks:
@@ -139,7 +153,7 @@ class System:
     @contextmanager
     def _present(self, t: float) -> Iterator[Equations]:
         with keeping_the_time():
-            time.assign(finite_number("t", t))
+            self._scratch.ingredients.require_covering(finite_number("t", t), t)
             self._scratch.ingredients.refresh(t)
             yield self._scratch
 

@@ -10,12 +10,12 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from sirfem.base.cell_tests import CellTests, Mean
+from sirfem.base.clock import follows_time, time
 from sirfem.base.constants import is_constant, is_uniform
 from sirfem.base.errors import InputError
 from sirfem.base.evaluation import scalar_form
 from sirfem.base.space import Expression
 from sirfem.terms import reals
-from sirfem.terms.rates import time
 from sirfem.terms.reals import Formula as Formula
 from sirfem.terms.symbols import Convolution, Laplacian, PerGroup, Stage, Unknown
 
@@ -85,6 +85,14 @@ class Algebra:
         self._known[time] = self.time
         self._cell_tests = CellTests(lambda part: isinstance(part, Unknown))
 
+    @property
+    def timed(self) -> set[Formula]:
+        """The time's symbol, and those of the Constants and fields that follow it."""
+        meanings = (self.constants | self.fields).items()
+        return {self.time} | {
+            symbol for symbol, each in meanings if any(map(follows_time, unique_pre_traversal(each)))
+        }
+
     def formula(self, expression: Expression) -> Formula:
         """A scalar number or UFL expression as a SymPy one."""
         symbolic = expression if isinstance(expression, classes.Expr) else ufl.as_ufl(float(expression))
@@ -108,7 +116,7 @@ class Algebra:
             return _enter(self.fields, "f", node.expression)
         if (resolved := self._cell_tests.resolved(node)) is not node:
             return self.translate(resolved)
-        if _is_field(node):
+        if _is_field(node) or (follows_time(node) and isinstance(node, firedrake.Function)):
             return _enter(self.fields, "f", node)
         if is_constant(node.ufl_operands[0] if isinstance(node, classes.Indexed) else node):
             return _enter(self.constants, "c", node)
@@ -138,7 +146,7 @@ def _is_field(node: Expression) -> bool:
     """Whether to sample the node once, rather than evaluate its parts at every stage."""
     parts = list(unique_pre_traversal(node))
     if isinstance(node, classes.Condition) or any(
-        part is time or isinstance(part, Unknown | Mean) for part in parts
+        follows_time(part) or isinstance(part, Unknown | Mean) for part in parts
     ):
         return False
     if is_uniform(node):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, TypeVar
 
 import firedrake
@@ -9,10 +10,11 @@ from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
+from sirfem.base.clock import Date, time
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.operators import Operator
-from sirfem.terms.rates import time
+from sirfem.terms.series import Series
 from sirfem.terms.symbols import Compartment, Convolution, Laplacian, Member, PerGroup, Unknown
 from sirfem.terms.term import Boundary, Element, Flow, Movement
 
@@ -38,6 +40,8 @@ class Declaration:
     groups: tuple[str, ...] = ()
     shares: tuple[Expression, ...] = ()
     """Of each group in an initial value, up to a common factor."""
+    origin: datetime | None = None
+    """The moment of time 0, unless a run has its own."""
     made: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -119,6 +123,16 @@ class Declaration:
 
     def inputs(self) -> list[Expression]:
         """The Constants and Functions that the model reads, in the order in which they were made."""
-        nodes = {node: None for each in self.expressions() for node in unique_pre_traversal(each)}
+        nodes = dict.fromkeys(node for node in self._nodes() if not isinstance(node, Series | Date))
+        nodes |= dict.fromkeys(source for each in self.series() for source in each.sources)
         found = (node for node in nodes if isinstance(node, firedrake.Constant | firedrake.Function))
         return sorted((node for node in found if node is not time), key=lambda node: node.count())
+
+    def series(self) -> list[Series]:
+        return [node for node in self._nodes() if isinstance(node, Series)]
+
+    def dates(self) -> list[Date]:
+        return [node for node in self._nodes() if isinstance(node, Date)]
+
+    def _nodes(self) -> dict[Expression, None]:
+        return {node: None for each in self.expressions() for node in unique_pre_traversal(each)}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import firedrake
 from mpi4py import MPI
 
+from sirfem.base.dates import StartDate, origin_of
 from sirfem.base.errors import InputError, described
 from sirfem.base.internals import boundary_markers
 from sirfem.base.parallel import warn
@@ -39,7 +40,8 @@ class Model:
     """Compartments on a mesh, and a list of labelled terms from which all else is derived.
 
     `names` is a string such as ``"S I R"``, or a list. With ``mesh=None`` the model is well mixed.
-    The compartments named in `environment` are not counted as people.
+    The compartments named in `environment` are not counted as people. `start_date` is the date of time 0:
+    time is then in days, and a date may stand wherever a time does.
 
     `groups` is a dict of the shares or head counts of ages, risks or the like, which may be fields. Each
     compartment then stands for all its groups, and ``S["old"]`` or ``"S[old]"`` for one.
@@ -70,6 +72,7 @@ class Model:
         *,
         environment: str | Sequence[str] = (),
         groups: Mapping[str, Expression] | None = None,
+        start_date: StartDate = None,
     ) -> None:
         self.mesh = firedrake.UnitIntervalMesh(1, comm=MPI.COMM_SELF) if mesh is None else mesh
         space = VertexSpace.present(self.mesh)
@@ -80,7 +83,12 @@ class Model:
         self.declared = Declaration(space, mesh is None, self.compartments, people=())
         uncounted = {self.declared.name(name) for name in _split(environment)}
         self.people = tuple(name for name in self.names if name not in uncounted)
-        self._declare(people=self.people, groups=self.groups, shares=tuple(shares.values()))
+        self._declare(
+            people=self.people,
+            groups=self.groups,
+            shares=tuple(shares.values()),
+            origin=origin_of(start_date),
+        )
         self.time = rates.time
         self.compiled: Any = None
         """What `discretise` last made of the model, which spares the next call its work."""

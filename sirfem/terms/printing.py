@@ -14,6 +14,7 @@ from sirfem.base.constants import is_constant
 from sirfem.base.space import Expression
 from sirfem.terms.algebra import OPERATIONS, Algebra, Formula
 from sirfem.terms.declaration import Declaration
+from sirfem.terms.series import Series
 from sirfem.terms.symbols import Laplacian
 from sirfem.terms.term import in_words
 
@@ -43,7 +44,7 @@ class _Readable(Algebra):
             formula = OPERATIONS[type(node)](*map(self.translate, node.ufl_operands))
             return _plain_quotient(formula)
         whole = node.ufl_operands[0] if isinstance(node, classes.Indexed) else node
-        if is_constant(whole) and _given_name(node) is None:
+        if is_constant(whole) and _given_name(node) is None and not isinstance(node, Series):
             return sympy.Float(float(node))
         return super().translate_new(node)
 
@@ -84,7 +85,7 @@ class _Writer:
         self._density = dict(zip(model.names, self._algebra.densities, strict=True))
         self._people = sum(self._density[name] for name in model.people)
         self._total = sympy.Symbol("N")
-        self._total_used = False
+        self._total_used, self._series = False, model.series()
         for term in model.terms:
             for _, each in term.parameters():
                 if isinstance(each, classes.Expr):
@@ -113,6 +114,9 @@ class _Writer:
         model = self._model
         lines = [("N", " + ".join(map(self.name, model.people)))] if self._total_used else []
         lines += [(self.kernel(each), self.words(each.title)) for each in model.operators]
+        lines += [
+            (self._series_name(each), self.words(f"a series of {each.summary}")) for each in self._series
+        ]
         everyone = ", ".join(map(self.name, model.names))
         return lines + [(everyone, "0" + self.words(f" on {in_words(each)}")) for each in model.zero_on]
 
@@ -137,6 +141,11 @@ class _Writer:
         operators = self._model.operators
         return "K" if len(operators) == 1 else self._fill("numbered", "K", operators.index(operator) + 1)
 
+    def _series_name(self, series: Series) -> str:
+        number = next(k for k, each in enumerate(self._series, start=1) if each is series)
+        name = self.name(series.given_name) if series.given_name else self._fill("numbered", "s", number)
+        return name + ("(t)" if isinstance(series, firedrake.Constant) else "(x, t)")
+
     def _fill(self, pattern: str, *parts: object) -> str:
         return self.patterns[pattern].format(*parts)
 
@@ -153,6 +162,8 @@ class _Writer:
         node = (algebra.constants | algebra.fields).get(symbol)
         if node is None:
             return str(symbol.name)
+        if isinstance(node, Series):
+            return self._series_name(node)
         name = _given_name(node)
         return (
             self.name(name)

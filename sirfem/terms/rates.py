@@ -5,7 +5,9 @@ from numbers import Real
 
 import ufl
 
+from sirfem.base.clock import Date
 from sirfem.base.clock import time as time
+from sirfem.base.dates import moment_of
 from sirfem.base.errors import InputError, described, finite_number
 from sirfem.base.space import Expression
 
@@ -28,9 +30,13 @@ def switch(
     """An intervention: a rate that is `after` from the time `at`, and `before` otherwise.
 
     It goes back to `before` at the time `until`, if that is given. `where` limits it to an area: it is a
-    field that is 1 inside and 0 outside. Steps land on both times, which are numbers or Constants.
+    field that is 1 inside and 0 outside. Steps land on both times, which are numbers, dates or Constants.
     ``math.inf`` means never.
     """
+    first, last = moment_of("The switch's `at`", at), moment_of("The switch's `until`", until)
+    if first and last and last <= first:
+        raise InputError(f"The switch ends on {until}, which is not after its start on {at}. Swap them.")
+    at, until = Date(first) if first else at, Date(last) if last else until
     for name, value in (("at", at), ("until", 0 if until is None else until)):
         if not isinstance(value, ufl.core.expr.Expr) and not (isinstance(value, Real) and math.isinf(value)):
             finite_number(f"The switch's `{name}`", value)

@@ -7,9 +7,10 @@ from typing import Any
 import firedrake
 from ufl import classes
 
+from sirfem.base.clock import Date, time
 from sirfem.base.space import Expression
 from sirfem.operators import Operator
-from sirfem.terms.rates import time
+from sirfem.terms.series import Series
 from sirfem.terms.symbols import Convolution, Member, PerGroup, Unknown
 from sirfem.terms.term import Element
 
@@ -45,6 +46,10 @@ class Spelling:
     def _new_text(self, node: Expression) -> str:
         if node is time:
             return "t"
+        if isinstance(node, Series):
+            return node.described(self.text)
+        if isinstance(node, Date):
+            return str(node.name)
         if isinstance(node, firedrake.Constant):
             return ", ".join(map(repr, node.values().tolist()))
         if isinstance(node, firedrake.Function):

@@ -14,6 +14,7 @@ from sirfem.system.formulation import Product
 from sirfem.system.ingredients import Ingredients
 from sirfem.terms.algebra import Formula
 from sirfem.terms.rates import time
+from sirfem.terms.series import Series
 
 Group: TypeAlias = tuple[Formula, ...]
 """The densities of compartments that flows join."""
@@ -35,6 +36,9 @@ class Enclosure:
         ]:
             if symbol not in form.products:
                 self._known[symbol] = Range(value, value)
+        for symbol in algebra.timed - {algebra.time}:
+            meaning = (algebra.constants | algebra.fields)[symbol]
+            self._known[symbol] = Range(*meaning.extremes()) if isinstance(meaning, Series) else ANYTHING
         self._known |= {each: Range(0.0, ceiling) for group, ceiling in ceilings.items() for each in group}
         self._of_state = set(algebra.densities)
         for symbol, product in form.products.items():

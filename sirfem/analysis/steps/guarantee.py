@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sirfem.analysis.moment import frozen
+from sirfem.analysis.moment import frozen, time_in
 from sirfem.analysis.steps.intervals import SafeSteps
 from sirfem.analysis.steps.limits import Limits, NoGuarantee
 from sirfem.analysis.steps.region import Region
 from sirfem.analysis.steps.sir import LaplacianLimits, Sir
-from sirfem.base.errors import finite_number
 from sirfem.base.space import Array, Expression
 from sirfem.schemes import Scheme, Splitting, named
 from sirfem.schemes.imex import ImexEuler
@@ -37,7 +36,7 @@ def safe_steps(
     Where the set has a gap, put the end, any switch and the output times on whole steps: a step that is
     cut short could fall into it.
     """
-    chosen, start = named(scheme).at_fixed_step(), finite_number("start", start)
+    chosen, start = named(scheme).at_fixed_step(), time_in(model, "start", start)
     with _evaluating(model, initial, start) as (system, state), np.errstate(all="ignore"):
         chosen.stepper(system)  # refuses a scheme that does not fit the model
         try:
@@ -52,7 +51,7 @@ def euler_step(model: Model, state: Mapping[str, Expression], *, time: float = 0
     It is the reciprocal of the largest total outflow per capita. `state` is given like `initial`, so a
     result's ``state`` will do. Unlike `safe_steps`, it says nothing about later states.
     """
-    time = finite_number("time", time)
+    time = time_in(model, "time", time)
     with _evaluating(model, state, time) as (system, values):
         return ratio(1.0, system.exit_rate(time, values))
 

@@ -106,7 +106,7 @@ class LaplacianLimits(Limits):
     def __init__(self, sir: Sir, region: Region) -> None:
         self._sir = sir
         system, overall = sir.system, sir.enclosure.overall
-        rates, time = system.form.rates, system.form.algebra.time
+        rates, timed = system.form.rates, system.form.algebra.timed
         laplacians = [key for key in sir.force if len(key) == 2 and isinstance(key[1], Edges)]
         if (
             system.moves
@@ -116,10 +116,10 @@ class LaplacianLimits(Limits):
         ):
             raise NoGuarantee("a rate holds a Laplacian, and the model is not lsSIR.")
         phi, own = sir.force[laplacians[0]], sir.force[sir.infected,]
-        if rates[sir.infections[0]].has(time) or overall(phi).low < 0:
+        if rates[sir.infections[0]].has(*timed) or overall(phi).low < 0:
             raise NoGuarantee("the theorem for lsSIR needs ϑ and φ ≥ 0 that do not change in time.")
         for flow in sir.recoveries:
-            if not rates[flow].free_symbols <= {time, *system.form.algebra.constants}:
+            if not rates[flow].free_symbols <= {system.form.algebra.time, *system.form.algebra.constants}:
                 extremes = sir.rate([flow])
                 if extremes.low != extremes.high:
                     raise NoGuarantee("the theorem for lsSIR needs a recovery rate that is uniform in space.")

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
+from sirfem.analysis.moment import time_in
 from sirfem.analysis.steps.guarantee import euler_step
-from sirfem.base.errors import InputError, PropertyViolation, finite_number, positive_number, unknown_name
+from sirfem.base.errors import InputError, PropertyViolation, positive_number, unknown_name
 from sirfem.base.limits import MOST_RUNS, limited
 from sirfem.base.space import Array, Expression
 from sirfem.run.driver import drive
@@ -54,6 +55,8 @@ def first_failure(
     if property is not None and property not in _PROPERTIES:
         raise unknown_name("property", property, _PROPERTIES)
 
+    start, end = time_in(model, "start", start), time_in(model, "end", end)
+
     def trial(dt: float) -> Violation | None:
         def wanted(run: Run) -> Violation | None:
             return next((each for each in run.report.violations if property in (None, each.property)), None)
@@ -94,7 +97,8 @@ def convergence(
     import pandas as pd
 
     lengths = sorted(_checked(steps), reverse=True)
-    span = finite_number("end", end) - finite_number("start", start)
+    start, end = time_in(model, "start", start), time_in(model, "end", end)
+    span = end - start
     if 0 < span < lengths[0] * (1 - 1e-9):
         raise InputError(
             f"The step {lengths[0]:g} is longer than the run, which lasts {span:g}. "

@@ -204,3 +204,8 @@ def partition_of(districts: Districts) -> Partition:
             f"districts must be made by a geography's districts(), not be a {type(districts).__name__}."
         )
     return districts._partition
+
+
+def readings_of(districts: Districts) -> list[str]:
+    """The accounts of the tables that their geography has read."""
+    return districts._readings

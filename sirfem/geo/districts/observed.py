@@ -53,7 +53,7 @@ class Reports:
         named = [heading for each in given for heading in several(each)]
         usual = (*DISTRICT_HEADINGS, *lookup.headings, *DATE_HEADINGS, *CASE_HEADINGS, *TOWN_HEADINGS, "year")
         table = self.file.read((*named, *usual))
-        if dated := self._date_columns(table, lookup):
+        if dated := self.count is None and date_columns(table, self.calendar, lookup):
             located = self._rows(table, lookup, locate, line_list=False)
             table, columns = located.table, dated
             periods = self.calendar.of_texts(
@@ -77,37 +77,6 @@ class Reports:
         span += f", the last from {frame.index[-1]:%Y-%m-%d}" * (len(frame) > 1)
         table.account.facts += [span, f"total {frame.sum().sum():,.10g}"]
         return frame.rename_axis(index="date", columns="district")
-
-    def _date_columns(self, table: Table, lookup: Lookup) -> list[int]:
-        """Those of a table with a column for each date."""
-        if self.calendar.date is not None or self.count is not None:
-            return []
-        headings = table.headings
-        dated = [i for i, each in enumerate(headings) if is_date(each, self.calendar.date_format)]
-        if not dated and table.find((*DATE_HEADINGS, "year")) is None:
-            # Years, or the day numbers of a spreadsheet.
-            dated = [i for i, each in enumerate(headings) if re.fullmatch(r"(19|20)\d\d|4\d{4}", each)]
-        dated = [i for i in dated if not lookup.find(headings[i])]
-        if not dated:
-            return []
-        # A mistyped date must be refused, not passed over.
-        shapes, others = {_shape(headings[i]) for i in dated}, sorted(set(range(len(headings))) - set(dated))
-        others = [i for i in others if i not in table.account.taken and not is_total(headings[i])]
-        mistyped = [
-            i
-            for i in others
-            if _shape(headings[i]) in shapes or (i > dated[0] and len(re.findall(r"\d+", headings[i])) >= 2)
-        ]
-        skipped = [
-            headings[i] for i in others if i > dated[0] and i not in mistyped and table.columns[i].has_numbers
-        ]
-        if skipped := [each for each in skipped if not words(each) & {"total", "sum"}]:
-            table.account.warnings.append(
-                f"{table.title} has numbers under {listed(skipped)}, which are left out since that is no date. "
-                "If they are cases, write their heading as 2014-09-15."
-            )
-        table.account.taken.update(dated + mistyped)
-        return sorted(dated + mistyped)
 
     def _dated_rows(self, table: Table, lookup: Lookup, locate: Locate) -> tuple[Located, list[int], Periods]:
         """A table with a date in each row; with its columns of counts, of which a line list has none."""
@@ -240,6 +209,38 @@ class Reports:
         at = np.searchsorted(every, starts) * width + located.targets[located.series]
         counts = np.bincount(at, None, len(every) * width).reshape(-1, width)
         return pd.DataFrame(counts.astype(float), pd.to_datetime(every), list(lookup.names))
+
+
+def date_columns(table: Table, calendar: Calendar, lookup: Lookup) -> list[int]:
+    """The columns of dates in a table that has one for each."""
+    if calendar.date is not None:
+        return []
+    headings = table.headings
+    dated = [i for i, each in enumerate(headings) if is_date(each, calendar.date_format)]
+    if not dated and table.find((*DATE_HEADINGS, "year")) is None:
+        # Years, or the day numbers of a spreadsheet.
+        dated = [i for i, each in enumerate(headings) if re.fullmatch(r"(19|20)\d\d|4\d{4}", each)]
+    dated = [i for i in dated if not lookup.find(headings[i])]
+    if not dated:
+        return []
+    # A mistyped date must be refused, not passed over.
+    shapes, others = {_shape(headings[i]) for i in dated}, sorted(set(range(len(headings))) - set(dated))
+    others = [i for i in others if i not in table.account.taken and not is_total(headings[i])]
+    mistyped = [
+        i
+        for i in others
+        if _shape(headings[i]) in shapes or (i > dated[0] and len(re.findall(r"\d+", headings[i])) >= 2)
+    ]
+    skipped = [
+        headings[i] for i in others if i > dated[0] and i not in mistyped and table.columns[i].has_numbers
+    ]
+    if skipped := [each for each in skipped if not words(each) & {"total", "sum"}]:
+        table.account.warnings.append(
+            f"{table.title} has numbers under {listed(skipped)}, which are left out since that is no date. "
+            "If they are cases, write their heading as 2014-09-15."
+        )
+    table.account.taken.update(dated + mistyped)
+    return sorted(dated + mistyped)
 
 
 def _has_points(table: Table) -> bool:
