@@ -153,8 +153,8 @@ def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> Record:
         saved.people,
         snapshots,
         saved.report,
-        saved.origin,
-        saved.by_district,
+        start_date=saved.origin,
+        district_totals=saved.by_district,
     )
 
 

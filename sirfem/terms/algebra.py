@@ -116,7 +116,7 @@ class Algebra:
             return _enter(self.fields, "f", node.expression)
         if (resolved := self._cell_tests.resolved(node)) is not node:
             return self.translate(resolved)
-        if _is_field(node) or (follows_time(node) and isinstance(node, firedrake.Function)):
+        if _is_field(node) or (follows_time(node) and isinstance(node, classes.Coefficient)):
             return _enter(self.fields, "f", node)
         if is_constant(node.ufl_operands[0] if isinstance(node, classes.Indexed) else node):
             return _enter(self.constants, "c", node)

@@ -220,3 +220,17 @@ def test_totals_by_district_need_no_snapshots_and_survive(plot, halves, shared_p
     pd.testing.assert_frame_equal(loaded.by_district(), result.by_district(halves))
     assert loaded.start_date == result.start_date
     assert pd.read_csv(shared_path / "result" / "totals_by_district.csv").date.iloc[-1] == "2020-01-07"
+
+
+@pytest.mark.parallel([1, 2])
+def test_each_group_has_its_series_and_its_districts(plot, halves):
+    model = sirfem.Model(plot.mesh, "I R", groups={"young": 0.3, "old": 0.7}, start_date=DAYS[0])
+    by_district = series_from_table(LONG, districts=halves)
+    model.flow("I", "R", model.per_group([series([0, 1], [1, 2], until=2), by_district]), stages=2)
+    result = sirfem.solve(model, {"I": 1}, 2, times=[1], snapshots=[], districts=halves, tolerance=1e-7)
+    for group, share, wait in [("young", 0.3, 6), ("old", 0.7, 4 * halves.field({"West": 1, "East": 3}))]:
+        left = halves.totals(share * (1 + wait) * firedrake.exp(-wait))
+        assert result.group(group).by_district().I[2].to_numpy() == pytest.approx(left.to_numpy(), rel=1e-5)
+    assert result.by_district().I.groupby("time").sum().to_numpy() == pytest.approx(
+        result.totals.I.to_numpy()
+    )
