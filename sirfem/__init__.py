@@ -9,6 +9,7 @@ from sirfem.base.errors import InputError, PropertyViolation, SirfemWarning
 if TYPE_CHECKING:
     from sirfem import analysis, geo, kernels, models, operators, schemes, terms
     from sirfem.kernels import KernelOperator
+    from sirfem.operators.barrier import Barrier
     from sirfem.result import Result
     from sirfem.run.monitors import Step
     from sirfem.simulation import solve
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from sirfem.terms.series_table import series_from_table
 
 __all__ = [
+    "Barrier",
     "InputError",
     "KernelOperator",
     "Model",
@@ -45,6 +47,7 @@ __all__ = [
 
 # Firedrake takes a second to import and starts MPI, which `sirfem --help` should not wait for.
 _HOMES = {
+    "Barrier": "operators.barrier",
     "KernelOperator": "kernels",
     "Model": "terms.model",
     "Result": "result",

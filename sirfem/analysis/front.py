@@ -17,6 +17,7 @@ from sirfem.terms.algebra import Algebra, Formula
 from sirfem.terms.model import Model
 from sirfem.terms.slopes import slope
 from sirfem.terms.symbols import Laplacian
+from sirfem.terms.term import Movement
 
 
 def front_speed(
@@ -87,9 +88,11 @@ class _Waves:
         names, densities = moment.model.names, self._algebra.densities
         density = dict(zip(names, densities, strict=True))
         slopes = dict.fromkeys([*names, None], sympy.Integer(0))
+        mobilities: dict[Movement, Formula] = {}
         for term in moment.model.declared.movements:
             if term.compartment in moment.infection.names:
                 rate = self._algebra.formula(term.rate) * self._algebra.formula(term.pull)
+                mobilities[term] = rate
                 slopes[term.compartment] += rate * self._net(term.operator) * density[term.compartment]
         for flow in moment.system.flows:
             if flow.boundary is None:
@@ -101,6 +104,12 @@ class _Waves:
             density[name]: self._uniform(row, f"The disease-free {name}")
             for name, row in zip(names, state, strict=False)
         }
+        for term, rate in mobilities.items():
+            if rate != 0 and rate.xreplace(rest) == 0:
+                raise InputError(
+                    f"The rate of {term} is 0 ahead of the front, which is therefore pushed from behind and has "
+                    "no linear speed. Measure its speed in a run."
+                )
         infected = moment.infection.names
         matrix = sympy.Matrix([slopes[name] for name in infected]).xreplace(self._operators(rest))
         matrix = sympy.Matrix([[slope(each, density[name]) for name in infected] for each in matrix])

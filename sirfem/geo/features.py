@@ -37,16 +37,18 @@ def read_features(
     where: Mapping[str, Any] | None = None,
     layer: str | None = None,
     fallback: Any = None,
+    lines: bool = False,
 ) -> Features:
     """Read a local file, a shapely geometry or a list of them, or a GeoDataFrame.
 
     `crs` is that of a source which states none; without it such a source must be in degrees. `where` keeps
     the features whose attributes have the given values, such as ``{"name": ["Pest", "Budapest"]}``.
-    `fallback` is taken only where the source states no system and cannot be in degrees.
+    `fallback` is taken only where the source states no system and cannot be in degrees. With `lines`, a
+    layer of lines is as likely to be meant as one of areas.
     """
     if isinstance(source, str | os.PathLike):
         file = limits.local_file(source)
-        name, found = file.name, read_layer(file, layer)
+        name, found = file.name, read_layer(file, layer, lines=lines)
     else:
         name, found = "The geometry", _from_objects(source)
     chosen = _matching(found, where)

@@ -41,26 +41,26 @@ class Layer(NamedTuple):
     crs: Any
 
 
-def read_layer(file: Path, layer: str | None) -> Layer:
-    """One layer of a local file."""
+def read_layer(file: Path, layer: str | None, *, lines: bool = False) -> Layer:
+    """One layer of a local file. With `lines`, one of areas is not preferred to one of lines."""
     if file.suffix.lower() in _SIDECARS and (main := limits.beside(file, ".shp")):
         file = limits.local_file(main)
     with file.open("rb") as stream:
         start = stream.read(16)
     if start.startswith(b"PK"):
-        return _read_archive(file, layer)
+        return _read_archive(file, layer, lines)
     if start.startswith(_SHAPEFILE):
         return _read_shapefile(file, layer)
     if start.startswith(b"SQLite format 3\x00"):
-        return _read_linked({".gpkg": file}, layer)
+        return _read_linked({".gpkg": file}, layer, lines=lines)
     if start.startswith(b"fgb\x03"):
         return _read_linked({".fgb": file}, layer)
     limits.require_bytes(file.name, file.stat().st_size, limits.TEXT_BYTES)
     text = _decode(file).lstrip()
     if text.startswith("{"):
-        return _read_json(text, file.name, layer)
+        return _read_json(text, file.name, layer, lines)
     if re.match(r"(<\?.*?\?>\s*|<!--.*?-->\s*)*+<(\w+:)?kml\b", text, flags=re.DOTALL):
-        return _read_kml(re.sub(r"^<\?xml.*?\?>", "", text), file.name, layer)
+        return _read_kml(re.sub(r"^<\?xml.*?\?>", "", text), file.name, layer, lines)
     raise InputError(f"{file.name} is not a GIS file that sirfem reads. Save it as {_FORMATS}.")
 
 
@@ -77,7 +77,7 @@ def _decode(file: Path) -> str:
         raise InputError(f"{file.name} is not in the encoding {encoding}. Save it as UTF-8.") from error
 
 
-def _read_json(text: str, name: str, layer: str | None) -> Layer:
+def _read_json(text: str, name: str, layer: str | None, lines: bool) -> Layer:
     try:
         document = json.loads(text, strict=False)
     except (ValueError, RecursionError) as error:
@@ -87,7 +87,7 @@ def _read_json(text: str, name: str, layer: str | None) -> Layer:
         if document.get("type") == "Topology":
             objects = document["objects"]
             kinds = [(key, _kinds_in(item)) for key, item in objects.items()]
-            (chosen,) = _choose_layers(kinds, name, layer, together=False)
+            (chosen,) = _choose_layers(kinds, name, layer, lines, together=False)
             return _from_geojson(Topology(document).features(objects[chosen]), crs)
         if layer not in (None, document.get("name")):
             raise InputError(f"{name} is GeoJSON, which has no layers. Leave out layer={layer!r}.")
@@ -133,7 +133,7 @@ def _column(values: list[Any]) -> NDArray[Any]:
     return np.fromiter(values, dtype=object, count=len(values))
 
 
-def _read_kml(text: str, name: str, layer: str | None) -> Layer:
+def _read_kml(text: str, name: str, layer: str | None, lines: bool) -> Layer:
     _require_no_pointer(text, name)
     if re.search(r"<(\w+:)?NetworkLink\b", text) and not re.search(r"<(\w+:)?Placemark\b", text):
         raise InputError(
@@ -143,7 +143,7 @@ def _read_kml(text: str, name: str, layer: str | None) -> Layer:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "features.kml")
         copy.write_text(text, encoding="utf-8")
-        return _read_with_gdal(copy, name, layer)
+        return _read_with_gdal(copy, name, layer, lines=lines)
 
 
 def _require_no_pointer(text: str, name: str) -> None:
@@ -151,14 +151,16 @@ def _require_no_pointer(text: str, name: str) -> None:
         raise InputError(f"{name} points to other data, which are not fetched. Save them as {_FORMATS}.")
 
 
-def _read_linked(files: dict[str, Path], layer: str | None, encoding: str | None = None) -> Layer:
+def _read_linked(
+    files: dict[str, Path], layer: str | None, encoding: str | None = None, *, lines: bool = False
+) -> Layer:
     """Read the first of the files under a plain name, since pyogrio takes the ! or ; in a path for syntax."""
     with tempfile.TemporaryDirectory() as folder:
         for ending, file in files.items():
             Path(folder, "features" + ending).symlink_to(file)
         ending, main = next(iter(files.items()))
         _require_no_pointer(limits.first_bytes(main).partition(b"\0")[0].decode("latin-1"), main.name)
-        return _read_with_gdal(Path(folder, "features" + ending), main.name, layer, encoding)
+        return _read_with_gdal(Path(folder, "features" + ending), main.name, layer, encoding, lines=lines)
 
 
 def _read_shapefile(file: Path, layer: str | None) -> Layer:
@@ -206,13 +208,17 @@ def _with_its_text(files: dict[str, Path]) -> Layer:
     return found._replace(attributes=attributes)
 
 
-def _read_with_gdal(file: Path, name: str, layer: str | None, encoding: str | None = None) -> Layer:
+def _read_with_gdal(
+    file: Path, name: str, layer: str | None, encoding: str | None = None, *, lines: bool
+) -> Layer:
     import pyogrio
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # GDAL remarks on winding and open rings, which are mended later
-            names = _choose_layers(pyogrio.list_layers(file), name, layer, together=file.suffix == ".kml")
+            names = _choose_layers(
+                pyogrio.list_layers(file), name, layer, lines, together=file.suffix == ".kml"
+            )
             tables = [
                 pyogrio.raw.read(file, layer=each, encoding=encoding, force_2d=True, datetime_as_string=True)
                 for each in names
@@ -246,7 +252,9 @@ def _shifted_crs(file: Path, layer: str) -> str | None:
     return None
 
 
-def _choose_layers(layers: Sequence[Any], name: str, wanted: str | None, *, together: bool) -> list[str]:
+def _choose_layers(
+    layers: Sequence[Any], name: str, wanted: str | None, lines: bool, *, together: bool
+) -> list[str]:
     """The layer asked for, or the only one that may hold areas. KML's folders are read together."""
     spatial = [each for each, kind in layers if kind is not None]
     if not spatial:
@@ -255,13 +263,14 @@ def _choose_layers(layers: Sequence[Any], name: str, wanted: str | None, *, toge
         if wanted not in spatial:
             raise unknown_name("layer", wanted, spatial)
         return [wanted]
-    areal = [each for each, kind in layers if kind and "Point" not in kind and "Line" not in kind] or spatial
+    unfit = ("Point",) if lines else ("Point", "Line")
+    areal = [each for each, kind in layers if kind and not any(word in kind for word in unfit)] or spatial
     if len(areal) > 1 and not together:
         raise InputError(f"{name} has several layers. Choose one with layer=: {', '.join(areal)}.")
     return areal
 
 
-def _read_archive(file: Path, layer: str | None) -> Layer:
+def _read_archive(file: Path, layer: str | None, lines: bool) -> Layer:
     try:
         with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as folder:
             members = {PurePosixPath(each.filename.replace("\\", "/")): each for each in archive.infolist()}
@@ -275,7 +284,7 @@ def _read_archive(file: Path, layer: str | None) -> Layer:
             unpacked = limits.local_file(Path(folder, main.name))
             if zipfile.is_zipfile(unpacked):
                 raise InputError(f"{file.name} holds another archive. Unpack it first.")
-            return read_layer(unpacked, None if layer in (main.stem, str(main)) else layer)
+            return read_layer(unpacked, None if layer in (main.stem, str(main)) else layer, lines=lines)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
         raise InputError(
             f"Cannot unpack {file.name}: {error}. Unpack it yourself, or download it again."

@@ -4,6 +4,7 @@ from sirfem.kernels.custom import Custom
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.kernel import Kernel
 from sirfem.kernels.operator import KernelOperator
+from sirfem.kernels.overland import Overland
 from sirfem.kernels.profiles import Cone, Exponential, Gaussian, PowerLaw, TopHat
 from sirfem.kernels.taylor import taylor_coefficients
 
@@ -15,6 +16,7 @@ __all__ = [
     "Gaussian",
     "Kernel",
     "KernelOperator",
+    "Overland",
     "PowerLaw",
     "TopHat",
     "taylor_coefficients",

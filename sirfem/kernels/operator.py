@@ -1,6 +1,6 @@
 """A kernel on a mesh, as an operator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -11,8 +11,10 @@ from sirfem.base.internals import constants_in
 from sirfem.base.space import Array, Expression, Mesh
 from sirfem.kernels.custom import Custom
 from sirfem.kernels.disc import DiscRule
+from sirfem.kernels.engines.engine import Engine
 from sirfem.kernels.engines.plan import Plan
 from sirfem.kernels.kernel import Kernel
+from sirfem.kernels.overland import NO_FORMULA, Overland, Walk
 from sirfem.kernels.profiles import Radial
 from sirfem.operators.operator import Operator, Vectors
 
@@ -30,6 +32,8 @@ class KernelOperator(Operator):
       ``"element"``. Warns if the mesh is too coarse for the kernel.
     - a :class:`DiscRule`.
 
+    An :class:`Overland` kernel has the one method ``"factorised"``.
+
     The attribute ``method`` says which was used. The operator follows any change to a Constant or
     Function in its kernel.
     """
@@ -46,10 +50,11 @@ class KernelOperator(Operator):
         self.kernel, self._asked = kernel, method
         self._sensitive = False
         self._matrix: Any
+        self._engine: Engine
         self._build()
         self.changed()
         # A built-in kernel's effect is found in single precision, so it differs between processors.
-        self.known_by_effect = not isinstance(kernel, Radial)
+        self.known_by_effect = not isinstance(kernel, Radial | Overland)
 
     def __repr__(self) -> str:
         return f"KernelOperator({self.kernel!r}, method={self.method!r})"
@@ -73,6 +78,9 @@ class KernelOperator(Operator):
         if isinstance(self.kernel, Custom):
             return [self.kernel._formula(self.space.dimension).expression]
         return self.inputs()
+
+    def decided_by(self) -> Hashable:
+        return self._engine.decided_by() if isinstance(self._engine, Walk) else None
 
     def update(self) -> None:
         self._matrix = None
@@ -119,18 +127,30 @@ class KernelOperator(Operator):
             return f"Custom[radius {kernel.radius!r}, {self.method}, {whole}]"
         parameters = kernel._parameters() if isinstance(kernel, Radial) else {"radius": kernel.radius}
         shape = "".join(f"{name} {value!r}, " for name, value in parameters.items())
+        if isinstance(kernel, Overland):
+            shape = "".join(f"behind {each.fingerprint}, " for each in self.held_by)
+            shape += f"scale {kernel.scale!r}, order {kernel.order}, "
         inputs = "".join(f", {text(each)}" for each in self.inputs())
         return f"{type(kernel).__name__}[{shape}{self.method}{inputs}]"
 
     def transform(self, vector: Array) -> float:
         if isinstance(self.kernel, Radial):
             return float(self.kernel.laplace_transform(vector))
+        if isinstance(self._engine, Walk):
+            return self._engine.transform(vector)
         return super().transform(vector)
 
     def _build(self) -> None:
-        plan = Plan(self.kernel, self.mesh, self._asked, sensitive=self._sensitive)
-        self.method: str | DiscRule = plan.method
-        self._engine, self._description = plan.build(), plan.describe()
+        self.method: str | DiscRule
+        if isinstance(self.kernel, Overland):
+            if self._asked not in ("auto", Walk.method):
+                raise InputError(NO_FORMULA)
+            self._engine, self.held_by = Walk(self.kernel, self.space), self.kernel._barriers
+            self.method, self._description = Walk.method, self._engine.describe()
+        else:
+            plan = Plan(self.kernel, self.mesh, self._asked, sensitive=self._sensitive)
+            self.method = plan.method
+            self._engine, self._description = plan.build(), plan.describe()
         if not any(constants_in(each) or extract_coefficients(each) for each in self.inputs()):
             self._engine.freeze()
         self.linear, self.non_negative = self._engine.linear, self._engine.non_negative

@@ -10,6 +10,7 @@ from sirfem.base.evaluation import evaluate
 from sirfem.kernels import wind as winds
 from sirfem.kernels.custom import Custom
 from sirfem.kernels.kernel import Kernel
+from sirfem.kernels.overland import Overland
 from sirfem.kernels.profiles import Radial
 
 _NOT_RADIAL = "ϑ and φ belong to a kernel that depends on the distance |x − y| alone"
@@ -26,6 +27,10 @@ def taylor_coefficients(kernel: Kernel, dimension: int) -> tuple[float, float]:
         if not winds.is_uniform(kernel._wind) or winds.uniform(kernel._wind, dimension).any():
             raise InputError(f"{_NOT_RADIAL}, but {kernel!r} has a wind. Leave the wind out.")
         return 1.0, kernel._variance(dimension) / 2
+    if isinstance(kernel, Overland):
+        if kernel._wind or kernel._barriers:
+            raise InputError(f"{_NOT_RADIAL}, but {kernel!r} has a wind or barriers. Leave them out.")
+        return 1.0, kernel.order * kernel.scale**2
     if not isinstance(kernel, Custom):
         raise InputError(
             f"Expected a kernel such as Cone(radius) or Custom(function, radius), not {kernel!r}."

@@ -1,15 +1,15 @@
 """A kernel's wind: numbers or UFL, checked and taken at the vertices."""
 
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 
 from sirfem.base import constants
-from sirfem.base.errors import InputError, finite_number
+from sirfem.base.errors import InputError
 from sirfem.base.evaluation import evaluate
 from sirfem.base.space import Array, Expression, VertexSpace
+from sirfem.operators import advection
 
 Wind: TypeAlias = Any
 """A pair of numbers or UFL scalars, or a UFL vector. On a line it has one component."""
@@ -23,18 +23,7 @@ def components(wind: Wind) -> tuple[Expression, ...]:
     """The wind as floats and UFL scalars, one for each axis; nothing for no wind."""
     if wind is None:
         return ()
-    if isinstance(wind, ufl.core.expr.Expr):
-        given = [wind[axis] for axis in range(wind.ufl_shape[0])] if len(wind.ufl_shape) == 1 else [wind]
-    elif isinstance(wind, Real):
-        given = [wind]
-    else:
-        given = list(wind) if isinstance(wind, tuple | list) or np.ndim(wind) == 1 else []
-    if len(given) not in (1, 2) or any(getattr(each, "ufl_shape", ()) for each in given):
-        raise InputError(f"The wind must be a pair such as (0.3, -0.1) or a UFL vector, not {wind!r}.")
-    parts = tuple(
-        each if isinstance(each, ufl.core.expr.Expr) else finite_number("Each component of the wind", each)
-        for each in given
-    )
+    parts = advection.components(wind, "wind")
     if all(isinstance(each, float) for each in parts):
         uniform(parts, len(parts))
     return parts
@@ -78,6 +67,4 @@ def at_vertices(wind: tuple[Expression, ...], space: VertexSpace) -> Array:
 
 def require_dimension(wind: tuple[Expression, ...], dimension: int) -> None:
     """Refuse a wind with the wrong number of components."""
-    if wind and len(wind) != dimension:
-        needed = "one component on a line" if dimension == 1 else "two components in a plane"
-        raise InputError(f"The wind needs {needed}, but has {len(wind)}.")
+    advection.require_dimension(wind, dimension, "wind")

@@ -26,7 +26,8 @@ class Edges(Operator):
         self, halo: Halo, rows: np.ndarray, columns: np.ndarray, inward: Array, outward: Array
     ) -> None:
         """For each edge of an owned vertex, sorted by that row: the weights into the row and out of it."""
-        size, self.halo = self.space.size, halo
+        size, self.halo, used = self.space.size, halo, (inward > 0) | (outward > 0)
+        rows, columns, inward, outward = rows[used], columns[used], inward[used], outward[used]
         self._rows, self._inward, self._outward = rows, inward, outward
         self.csr = csr_array(
             (inward / self.space.mass[rows], columns, np.searchsorted(rows, np.arange(size + 1))),

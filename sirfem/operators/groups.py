@@ -25,6 +25,7 @@ class OnSites(Operator):
         self.mesh, self.space, self.version = sites.mesh, sites, 0
         self.sites, self.originals = sites, originals
         self._distinct = list(dict.fromkeys(originals))
+        self.held_by = tuple(each for original in self._distinct for each in original.held_by)
         self._made_from: list[int] | None = None
 
     def inputs(self) -> Sequence[Expression]:
@@ -127,7 +128,7 @@ class EdgesByGroup(OnSites, Edges):
         self.set_weights(halo, rows, halo.local, inward, outward)
 
     def adjoint(self) -> Operator:
-        return _Adjoint(self)
+        return self if all(each.adjoint() is each for each in self._distinct) else _Adjoint(self)
 
 
 class _Adjoint(OnSites, Adjoint):

@@ -1,17 +1,19 @@
 """What every operator is to the rest of sirfem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import firedrake
 import numpy as np
+from mpi4py import MPI
 
 from sirfem.base.errors import InputError
 from sirfem.base.petsc import Callbacks
 from sirfem.base.space import Array, Expression, Mesh, VertexSpace
 from sirfem.base.watch import Watch
+from sirfem.operators.barrier import Barrier
 from sirfem.operators.shell import python_mat
 
 Vectors: TypeAlias = Array | Sequence[Array]
@@ -32,6 +34,7 @@ class Operator(ABC):
     __internal__: tuple[str, ...] = (
         *("space", "version", "linear", "non_negative", "refresh", "changed", "reads", "expressions"),
         *("adjoint", "shell", "summary", "described", "known_by_effect", "transform", "title"),
+        *("held_by", "decided_by"),
     )
 
     mesh: Mesh
@@ -40,6 +43,9 @@ class Operator(ABC):
     non_negative = True
     known_by_effect = True
     """Whether `described` leaves something out, so that a checkpoint must try what the operator does."""
+    held_by: tuple[Barrier, ...] = ()
+    """The barriers that it heeds."""
+    _decided: Hashable = None
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
@@ -88,14 +94,24 @@ class Operator(ABC):
         space = VertexSpace.present(self.mesh)
         if not self.changed() and space is self.space:
             return False
+        before, self._decided = (self._decided if space is self.space else None), None
         self.space = space
         try:
-            self.update()
+            key = self.decided_by()
+            outdated = key is None or space.comm.allreduce(key != before, op=MPI.LOR)
+            if outdated:
+                self.update()
         except BaseException:  # the next call must not go on with the old values
             self._watch.forget()
             raise
-        self.version += 1
-        return True
+        self._decided = key
+        self.version += outdated
+        return bool(outdated)
+
+    def decided_by(self) -> Hashable:
+        """Read the inputs, ahead of `update`. That is skipped if this gives what it gave the last time, and
+        not None. So a rate that switches once costs one update, though the time changes at every stage."""
+        return None
 
     def changed(self) -> bool:
         return self._watch.changed()

@@ -101,14 +101,21 @@ class Factors:
             factors.setMumpsCntl(1, 0.0)  # no pivoting
             factors.setMumpsIcntl(6, 0)  # no permutation of columns alone
         self._solver.setFromOptions()
+        self._solver.setUp()
 
-    def solve(self, known: Array, out: Array) -> None:
+    @property
+    def entries(self) -> int:
+        """This rank's even share of the entries of MUMPS's factors."""
+        count = int(self._solver.getPC().getFactorMatrix().getMumpsInfog(29))  # in millions, if negative
+        return max(count, -1_000_000 * count) // self._comm.size
+
+    def solve(self, known: Array, out: Array, *, transposed: bool = False) -> None:
         vectors = [PETSc.Vec().createWithArray(each.reshape(-1), comm=self._comm) for each in (known, out)]
-        self._solver.solve(*vectors)
+        (self._solver.solveTranspose if transposed else self._solver.solve)(*vectors)
         for vector in vectors:
             vector.destroy()
 
-    def solve_each(self, fields: Sequence[Array]) -> None:
+    def solve_each(self, fields: Sequence[Array], *, transposed: bool = False) -> None:
         """Replace each right-hand side by its solution."""
         for field in fields:
-            self.solve(field.copy(), field)
+            self.solve(field.copy(), field, transposed=transposed)

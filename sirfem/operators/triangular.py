@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from sirfem.base.native import Library, c_source, pointers
 from sirfem.base.space import Array, VertexSpace
-from sirfem.operators.sparse import Block, BlockMatrix
+from sirfem.operators.sparse import Block, BlockMatrix, Factors
 
 _AT_ONCE = 4  # as in triangular.c
 
@@ -31,13 +31,24 @@ class SerialFactors:
         lower, upper = sparse.tril(factors.L, -1, "csr"), sparse.triu(factors.U, 1, "csr")[::-1]
         self._arrays = (factors.perm_c.astype(np.int32), factors.U.diagonal(), *_rows(lower), *_rows(upper))
 
-    def solve_each(self, fields: Sequence[Array]) -> None:
+    @property
+    def entries(self) -> int:
+        """Of both factors."""
+        return sum(each.size for each in self._arrays[1::3])
+
+    def solve_each(self, fields: Sequence[Array], *, transposed: bool = False) -> None:
         """Replace each right-hand side by its solution."""
         for first in range(0, len(fields), _AT_ONCE):
             some = fields[first : first + _AT_ONCE]
-            self._library.call(
-                "substitute", len(self._work), *self._arrays, self._work, len(some), pointers(some)
+            name = (
+                "substitute_transposed" if transposed else "substitute" if len(some) > 1 else "substitute_one"
             )
+            self._library.call(name, len(self._work), *self._arrays, self._work, len(some), pointers(some))
+
+
+def factors_of_one_field(space: VertexSpace) -> Factors | SerialFactors:
+    """The faster kind for this number of ranks."""
+    return SerialFactors(space) if space.comm.size == 1 else Factors(space, 1)
 
 
 def _rows(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:

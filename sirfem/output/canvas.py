@@ -14,6 +14,7 @@ from sirfem.output.whole import WholeRun
 _PIXELS = 360_000
 _LAND = ("#f3f1ec", "#e3e0d9", "#8f949c")
 """From empty land to the fullest city."""
+_BARRIER = "#0b5fd0"
 
 
 class Canvas:
@@ -63,16 +64,35 @@ class Canvas:
     def _is_shaded(self) -> bool:
         return bool(self.run.first_people.max() > 10 * self.run.first_people.min())
 
+    @cached_property
+    def _barriers(self) -> list[tuple[Array, bool]]:
+        """Points along each barrier, with NaN between its lines and off the land; and whether it is closed."""
+        import shapely
+
+        west, east, _, north = self.extent
+        pixel, found = (east - west) / self.columns, []
+        on_land = np.pad(self.land[..., 3] > 0, 1)
+        for barrier in self.run.record.report.barriers:
+            lines = shapely.get_parts(shapely.segmentize(shapely.from_wkt(barrier["lines"]), pixel))
+            points, owners = shapely.get_coordinates(lines, return_index=True)
+            column, row = np.floor((points - [west, north]) / [pixel, -pixel]).astype(int).T + 1
+            points[~on_land[row.clip(0, self.rows + 1), column.clip(0, self.columns + 1)]] = np.nan
+            points = np.insert(points, np.flatnonzero(np.diff(owners)) + 1, np.nan, axis=0)
+            found.append((points, bool(barrier["closed"])))
+        return found
+
     def show(self, axes: Any, colours: Any) -> Any:
         """Put an image of colours in its place."""
         axes.set_axis_off()
         return axes.imshow(colours, extent=self.extent, interpolation="antialiased")
 
     def draw_outline(self, axes: Any, *, scale_bar: bool) -> None:
-        """Draw the coast, and a bar of a round length."""
+        """Draw the coast, the barriers, and a bar of a round length."""
         west, east, south, north = self.extent
         edges = np.pad(self.run.boundary, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
         axes.plot(*edges.T, color=INK, linewidth=0.6, solid_capstyle="round")
+        for points, closed in self._barriers:
+            axes.plot(*points.T, color=_BARRIER, linewidth=1.4, linestyle="-" if closed else (0, (3, 1.2)))
         axes.set(xlim=(west, east), ylim=(south, north))
         axes.set_axis_off()
         if scale_bar:

@@ -55,3 +55,5 @@ class Report:
     """Why the run ended before its end time, if it did."""
     steps_by_scheme: dict[str, int] = field(default_factory=dict)
     """How many steps each scheme took. The default goes over from one to another as it needs."""
+    barriers: list[dict[str, Any]] = field(default_factory=list)
+    """For maps, each barrier's `lines` as simplified WKT in the mesh's coordinates, and if it is always `closed`."""

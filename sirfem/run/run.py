@@ -51,6 +51,7 @@ class Run(Stepping):
             minimum=self.first.minimum,
             checks=self.checks.descriptions(),
             operators=[each for each in summaries if each is not None],
+            barriers=[each.drawn(equations.space.base) for each in model.declared.barriers],
         )
         self.recorder.offer(self.t, self.u, self.totals, always=True)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from sirfem import models, schemes
 from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.parallel import warn
 from sirfem.base.space import Expression, VertexSpace
 from sirfem.result import Result
 from sirfem.run.run import Run
@@ -33,6 +34,10 @@ class Experiment:
         with mistakes.under("run.scheme"):
             self.scheme = _scheme(scenario.run.scheme)
         mistakes.raise_any()
+        for name in scenario.barriers:
+            with mistakes.under(f"barriers.{name}"):
+                self._translator.barrier(name)
+        mistakes.raise_any()
         with mistakes.under("model"):
             self.model = self._translator.model = self._model()
         mistakes.raise_any()
@@ -41,6 +46,7 @@ class Experiment:
                 with mistakes.under(f"{kind}.{number}"):
                     self._add(kind, term, f"{kind}.{number}")
         mistakes.raise_any()
+        self._warn_of_idle_barriers()
         for number, each in enumerate(scenario.intervention, start=1):
             if each.parameter not in self._translator.switched:
                 message = (
@@ -77,6 +83,15 @@ class Experiment:
     def solve(self, **options: Any) -> Result:
         return solve(self.model, self.initial, **self._options() | options)
 
+    def _warn_of_idle_barriers(self) -> None:
+        for name, barrier in self._translator.barriers.items():
+            if barrier not in self.model.declared.barriers:
+                warn(
+                    self.site.mesh.comm,
+                    f'barriers.{name} holds nothing back. Give barriers = ["{name}"] to a [[diffusion]], an '
+                    "[[advection]] or an overland kernel.",
+                )
+
     def _options(self) -> dict[str, Any]:
         run, output = self.scenario.run, self.scenario.output
         times = {"times": output.times_of(run), "snapshots": output.snapshots_of(run)}
@@ -112,6 +127,12 @@ class Experiment:
         for name, value in arguments.items():
             if name == "kernel":
                 arguments[name] = translator.operator(value)
+            elif name == "barriers":
+                arguments[name] = list(map(translator.barrier, value))
+            elif name == "velocity":
+                arguments[name] = translator.vector(value)
+            elif name == "power":
+                continue  # it decides which terms there are, so it cannot be a Constant
             elif name == "boundary":
                 arguments[name] = self._boundary(value)
             elif isinstance(value, dict):

@@ -37,6 +37,7 @@ class Names:
     fields: Collection[str] = ()
     vectors: Collection[str] = ()
     kernels: Collection[str] = ()
+    barriers: Collection[str] = ()
     coordinates: Collection[str] = ()
     tables: Collection[str] = ()
     start_date: date | None = None
@@ -115,7 +116,7 @@ class Names:
         if name in self.parameters:
             return self._extent_of_parameter(name, within)
         if name in self.vectors:
-            raise InputError(f"{name} is a vector, which only a kernel's wind can be.")
+            raise InputError(f"{name} is a vector, which only a wind or a velocity can be.")
         known = dict.fromkeys([*self.fields, *self.coordinates], "") | {"t": TIME}
         known |= dict.fromkeys(self.compartments or (), STATE) | (
             {"population": PEOPLE} if self.has_people else {}

@@ -96,6 +96,7 @@ def _names_in(document: Table, folder: Path) -> Names:
         fields=[name for name in fields if name not in vectors],
         vectors=vectors,
         kernels=list(_table(document, "kernels")),
+        barriers=list(_table(document, "barriers")),
         coordinates=("x", "y")[: len(box) if isinstance(box, list) else 2 * ("geography" in document)],
         tables=list(document),
         has_land=has_land,

@@ -1,15 +1,19 @@
 """A scenario's numbers and formulas as UFL, with its interventions switched in."""
 
+import math
 from typing import Any, Protocol
 
 import firedrake
+import shapely
 import ufl
 
 from sirfem import kernels
 from sirfem.base.errors import InputError
 from sirfem.base.space import Expression, Mesh, VertexSpace
+from sirfem.operators.barrier import Barrier
 from sirfem.scenario.grammar import OPERATORS, Call, Formula, Tree
 from sirfem.scenario.schema import Scenario
+from sirfem.scenario.schema.barriers import BarrierFile
 from sirfem.scenario.schema.epidemic import DiscRule
 from sirfem.terms.model import Model
 from sirfem.terms.rates import quotient, switch, time
@@ -29,6 +33,7 @@ class Surroundings(Protocol):
     """What a formula may read of the place."""
 
     mesh: Mesh
+    land: Any
     fields: dict[str, Expression]
 
     @property
@@ -45,6 +50,8 @@ class Translator:
         self.constants: dict[str, firedrake.Constant] = {}
         self.switched: set[str] = set()
         """The names whose interventions have been applied."""
+        self.barriers: dict[str, Barrier] = {}
+        """Those that have been read."""
         self._parameters: dict[tuple[str, bool], Expression] = {}
         self._operators: dict[str, kernels.KernelOperator] = {}
 
@@ -87,16 +94,35 @@ class Translator:
         if name not in self._operators:
             table = self._scenario.kernels[name]
             arguments = table.given("shape", "method")
-            if isinstance(table.wind, str):
-                arguments["wind"] = self._site.fields[table.wind]
-            elif table.wind is not None:
-                parts = (each.tree if isinstance(each, Formula) else each for each in table.wind)
-                arguments["wind"] = [self.translate(each, True) for each in parts]
+            if table.wind is not None:
+                arguments["wind"] = self.vector(table.wind)
+            if "barriers" in arguments:
+                arguments["barriers"] = list(map(self.barrier, table.barriers))
             kernel = getattr(kernels, table.shape.title().replace("_", ""))(**arguments)
-            method = table.method
+            method = table.given().get("method", "auto")
             method = kernels.DiscRule(**method.given()) if isinstance(method, DiscRule) else method
             self._operators[name] = kernels.KernelOperator(kernel, self._site.mesh, method)
         return self._operators[name]
+
+    def vector(self, value: str | list[float | Formula]) -> Any:
+        """A field with two parts by its name, or a formula for each axis."""
+        if isinstance(value, str):
+            return self._site.fields[value]
+        return [self.translate(each.tree if isinstance(each, Formula) else each, True) for each in value]
+
+    def barrier(self, name: str) -> Barrier:
+        """The barrier of this name, read once."""
+        if name not in self.barriers:
+            table, key, land = self._scenario.barriers[name], f"barriers.{name}", self._site.land
+            detour = math.inf if table.detour is None else self.rate(table.detour, f"{key}.detour")
+            if table.until is not None:
+                detour = switch(detour, 0.0, at=self.rate(table.until, f"{key}.until"))
+            if table.at is not None:
+                detour = switch(0.0, detour, at=self.rate(table.at, f"{key}.at"))
+            lines = table.lines if isinstance(table, BarrierFile) else shapely.LineString(table.points)
+            options = table.given("lines", "points", "detour", "at", "until")
+            self.barriers[name] = land.barrier(lines, detour, **options) if land else Barrier(lines, detour)
+        return self.barriers[name]
 
     def translate(self, tree: Tree, switched: bool) -> Expression:
         if isinstance(tree, str):

@@ -13,7 +13,7 @@ from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.operators.edges import Edges
 from sirfem.operators.sparse import Block, Factors
-from sirfem.operators.triangular import SerialFactors
+from sirfem.operators.triangular import SerialFactors, factors_of_one_field
 from sirfem.system.elimination import Elimination
 from sirfem.system.formulation import Move
 from sirfem.system.ingredients import Ingredients
@@ -199,9 +199,7 @@ class ImplicitSolver:
             if len(self._kept) >= self._capacity:
                 factors = self._kept.pop(next(iter(self._kept)))
             else:
-                factors = (
-                    SerialFactors(self._space) if self._space.comm.size == 1 else Factors(self._space, 1)
-                )
+                factors = factors_of_one_field(self._space)
             factors.factorise([Block(0, 0, 1.0), *(block for route in routes for block in _blocks(0, route))])
         self._kept[key] = factors
         return factors

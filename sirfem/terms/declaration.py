@@ -14,6 +14,7 @@ from sirfem.base.clock import Date, time
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.operators import Operator
+from sirfem.operators.barrier import Barrier
 from sirfem.terms.series import Series
 from sirfem.terms.symbols import Compartment, Convolution, Laplacian, Member, PerGroup, Unknown
 from sirfem.terms.term import Boundary, Element, Flow, Movement
@@ -51,6 +52,12 @@ class Declaration:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(each.name for each in self.compartments)
+
+    @property
+    def barriers(self) -> list[Barrier]:
+        """Those that hold anything back."""
+        operators = (*self.operators, *(each.operator for each in self.movements))
+        return list(dict.fromkeys(barrier for each in operators for barrier in each.held_by))
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:
         """What terms have in common, such as a matrix, made for the first that asks."""

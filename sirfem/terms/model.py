@@ -19,10 +19,12 @@ from sirfem.base.sites import Sites
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
 from sirfem.operators import Operator, Trips
+from sirfem.operators.barrier import Barrier, as_barriers
 from sirfem.operators.groups import Mixing
 from sirfem.terms import chart, commuting, printing, rates
+from sirfem.terms.advection import Advection, fitted
 from sirfem.terms.declaration import Declaration
-from sirfem.terms.diffusion import Diffusion, weights
+from sirfem.terms.diffusion import Diffusion, require_coast_for_powers, weights
 from sirfem.terms.groups import by_group, checked_matrix, checked_shares, per_group
 from sirfem.terms.migration import Migration
 from sirfem.terms.sensitivity import sensitive_operators
@@ -168,15 +170,41 @@ class Model:
         compartment: Compartment | str,
         diffusivity: Expression,
         *,
+        barriers: Barrier | Sequence[Barrier] = (),
+        power: float = 1,
         census: Expression | None = None,
         label: str = "diffusion",
     ) -> None:
         """Add ∇·(d∇u), with no flux through the boundary.
 
-        Given the resident density N₀ as `census`, add ∇·(d N₀ ∇(u/N₀)), which leaves the cities in place.
+        :param diffusivity: d, in length² per unit time. It may hold compartments, as with crowding.
+        :param barriers: what holds the movement back, also that of this compartment's `advection`.
+        :param power: an s below 1 gives −d(−Δ)ˢu, whose jumps have a long tail. d must then be uniform.
+        :param census: given the resident density N₀, add ∇·(d N₀ ∇(u/N₀)), which leaves the cities in place.
         """
         self._require_space("diffusion")
-        self.add(Diffusion.of(self.declared, label, self.declared.name(compartment), diffusivity, census))
+        name = self.declared.name(compartment)
+        self.add(Diffusion.of(self.declared, label, name, diffusivity, census, as_barriers(barriers), power))
+        self.declared = fitted(self.declared, name)
+
+    def advection(
+        self,
+        compartment: Compartment | str,
+        velocity: Any,
+        *,
+        barriers: Barrier | Sequence[Barrier] = (),
+        label: str = "advection",
+    ) -> None:
+        """Add −∇·(vu), with nobody crossing the boundary. Warns if the mesh adds more diffusion than is declared.
+
+        :param velocity: v, in length per unit time: a pair of numbers or UFL scalars, or a UFL vector. It may
+            vary in space and time.
+        :param barriers: what holds the drift back, besides the barriers of this compartment's `diffusion`.
+        """
+        self._require_space("advection")
+        name = self.declared.name(compartment)
+        self.add(Advection.of(self.declared, label, name, velocity, as_barriers(barriers)))
+        self.declared = fitted(self.declared, name)
 
     def migration(
         self,
@@ -284,7 +312,9 @@ class Model:
         )
 
     def _declare(self, **changes: Any) -> None:
-        self.declared = replace(self.declared, **changes)
+        declared = replace(self.declared, **changes)
+        require_coast_for_powers(declared.movements, declared.zero_on)
+        self.declared = declared
 
     def _nonlocal(self, symbol: Convolution | Laplacian) -> Expression:
         self._declare(nonlocals=(*self.declared.nonlocals, symbol))
@@ -360,7 +390,7 @@ class Model:
     def _warn_if_repeated(self, term: Element) -> None:
         spelling = Spelling(lambda function: function.count())
         alike = (each for each in self.declared.terms if (each.label, str(each)) == (term.label, str(term)))
-        if any(spelling.term(each) == spelling.term(term) for each in alike):
+        if term.parameters() and any(spelling.term(each) == spelling.term(term) for each in alike):
             warn(
                 self.mesh.comm,
                 f"The model has {term} already, with the same rate, so it now counts twice. If a notebook cell "

@@ -102,7 +102,8 @@ class _Writer:
     def equations(self) -> list[tuple[str, str]]:
         sides = dict.fromkeys([*self._model.names, None], "")
         for term in self._model.terms:
-            for name, summand in () if self.equals(term.parameters()[0][1], 0) else term.written(self):
+            absent = any(self.equals(rate, 0) for _, rate in term.parameters()[:1])
+            for name, summand in () if absent else term.written(self):
                 sides[name] += summand
         return [
             (self._fill("slope", self.name(name)), re.sub(r"^ \+ |^ (-) ", r"\1", sides[name]) or "0")

@@ -29,7 +29,7 @@ def mesh():
             lambda m, S, I: m.flow(S, I, ufl.SpatialCoordinate(firedrake.UnitSquareMesh(1, 1))[0]),
             "another mesh",
         ),
-        (lambda m, S, I: m.diffusion(S, I), "depends on I"),
+        (lambda m, S, I: m.diffusion(S, 1, census=I), "depends on I"),
         (lambda m, S, I: m.diffusion(S, -1), "diffusion of S is -1"),
         (lambda m, S, I: m.inflow(S, 1, boundary=7), r"markers are \[1, 2, 3, 4\]"),
         (lambda m, S, I: m.per_compartment({"Z": 1}), "Unknown compartment 'Z'"),

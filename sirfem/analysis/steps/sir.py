@@ -69,7 +69,10 @@ class Sir:
         movements = [move.term for move in self.system.moves]
         if not movements:
             return f"Takács and Hadjimichael (2022) for SIR, with M = {self.rate(self.infections).high:.6g}"
-        if all(term.stiff for term in movements) and self.force.keys() == {(self.infected,)}:
+        plain = all(term.stiff and term.levelling for term in movements) and all(
+            move.pull.is_number for move in self.system.moves
+        )
+        if plain and self.force.keys() == {(self.infected,)}:
             return "Faragó and Horváth (2018) for dsSIR"
         return None
 

@@ -1,5 +1,6 @@
 """The methods of a Geography that mark out districts and areas, and read fields other than people."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -11,12 +12,13 @@ import shapely
 
 from sirfem.base.errors import InputError, finite_number, positive_number
 from sirfem.base.internals import marked_cells
-from sirfem.base.space import Array, Mesh, VertexSpace
+from sirfem.base.space import Array, Expression, Mesh, VertexSpace
 from sirfem.geo.districts import tiling
 from sirfem.geo.districts.districts import Districts, partition_of
 from sirfem.geo.districts.lookup import Lookup
 from sirfem.geo.districts.observed import Reports
 from sirfem.geo.districts.partition import Partition
+from sirfem.geo.land.barriers import sealed
 from sirfem.geo.land.land import Land, Placer
 from sirfem.geo.people import fields
 from sirfem.geo.people.listings import Listing
@@ -26,6 +28,7 @@ from sirfem.geo.sources.account import Accounting
 from sirfem.geo.sources.shapes import Shapes
 from sirfem.geo.sources.stacks import values_by_polygon
 from sirfem.geo.sources.tables import Combine, NoData, Selection, TableFile, TableSource
+from sirfem.operators.barrier import Barrier
 
 
 class Partitioned:
@@ -110,6 +113,28 @@ class Partitioned:
 
         placer = Placer(self)
         return placer.space.function(placer.gathering.scatter(placer.run(shares)), "indicator")
+
+    def barrier(
+        self,
+        source: Any,
+        detour: Expression = math.inf,
+        *,
+        crs: Any = None,
+        where: Mapping[str, Any] | None = None,
+        layer: str | None = None,
+    ) -> Barrier:
+        """A river, a fence or a border on the map, as a :class:`~sirfem.Barrier`.
+
+        A line that ends within a cell of the coast is joined to it. A polygon stands for its border, but
+        for the stretches along the coast.
+
+        :param source: lines or polygons, in a GIS file, shapely geometries or a GeoDataFrame; `crs`, `where`
+            and `layer` are as for :func:`from_boundary`.
+        :param detour: crossing costs as much as so many km of open land. At ``inf`` nothing crosses.
+        """
+        placer = Placer(self)
+        shapes = placer.run(lambda land: sealed(land, Shapes(source, crs, where, layer).placed(land)))
+        return Barrier(placer.space.comm.bcast(shapes), detour)
 
     def field_from_raster(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from sirfem.base.errors import InputError
-from sirfem.geo.features import read_features
+from sirfem.geo.features import Features, read_features
 from sirfem.geo.globe import Geometries
 from sirfem.geo.land.land import Land
 from sirfem.geo.sources.account import Account, options
@@ -35,10 +35,7 @@ class Shapes:
 
     def read(self, land: Land) -> tuple[Geometries, Table]:
         """The polygons, and a table with a row for each. On a mesh that is on no map, they are not moved."""
-        fallback = _ANY_PLANE if land.crs is None else None
-        features = read_features(
-            self.source, crs=self.crs, where=self.where, layer=self.layer, fallback=fallback
-        )
+        features = self._features(land)
         title = Path(self.source).name if isinstance(self.source, str | os.PathLike) else "the polygons"
         if not (shapely.area(features.geometries) > 0).any():
             raise InputError(f"There are no polygons in {title}. Points belong in a table of places.")
@@ -47,3 +44,14 @@ class Shapes:
         table = file.table_of(grid_of_frame(features.attributes or numbers, title), row="Feature")
         self.account.facts += [f"only the features {options(where=self.where)}"] if self.where else []
         return land.place(features.geometries, features.crs), table
+
+    def placed(self, land: Land) -> Geometries:
+        """The shapes alone, of any kind."""
+        features = self._features(land, lines=True)
+        return land.place(features.geometries, features.crs)
+
+    def _features(self, land: Land, *, lines: bool = False) -> Features:
+        fallback = _ANY_PLANE if land.crs is None else None
+        return read_features(
+            self.source, crs=self.crs, where=self.where, layer=self.layer, fallback=fallback, lines=lines
+        )

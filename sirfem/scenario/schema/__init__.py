@@ -9,6 +9,7 @@ from sirfem.scenario import values
 from sirfem.scenario.document import TERMS, Table, leaves
 from sirfem.scenario.names import Names
 from sirfem.scenario.schema import epidemic, land
+from sirfem.scenario.schema.barriers import BARRIERS
 from sirfem.scenario.schema.running import Output, Run
 from sirfem.scenario.section import Section
 from sirfem.scenario.values import Compartment, Density, Whole, by
@@ -53,6 +54,7 @@ class Scenario(Recipe):
     parameters: dict[
         Annotated[str, by(_parameter_name)], Annotated[Any, by(values.formula(signed=True))]
     ] = {}
+    barriers: dict[str, Annotated[Any, by(BARRIERS)]] = {}
     kernels: dict[str, Annotated[Any, by(epidemic.KERNELS)]] = {}
     model: Annotated[Any, by(epidemic.model)]
     flow: list[epidemic.Flow] = []
@@ -60,6 +62,7 @@ class Scenario(Recipe):
     inflow: list[epidemic.Inflow] = []
     outflow: list[epidemic.Outflow] = []
     diffusion: list[epidemic.Diffusion] = []
+    advection: list[epidemic.Advection] = []
     migration: list[epidemic.Migration] = []
     initial: dict[Compartment, Density] = {}
     outbreak: list[Annotated[Any, by(epidemic.OUTBREAKS)]] = []

@@ -8,6 +8,7 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.scenario import values
 from sirfem.scenario.document import Table
 from sirfem.scenario.names import STATE, TIME, Names
+from sirfem.scenario.schema.barriers import BarrierNames
 from sirfem.scenario.schema.land import Listing, OnLand
 from sirfem.scenario.section import Section, by_key, by_value
 from sirfem.scenario.values import (
@@ -53,12 +54,16 @@ def _method(value: Any, names: Names) -> Any:
     return (DiscRule.read if isinstance(value, dict) else by_name)(value, names)
 
 
-def _wind(value: Any, names: Names) -> Any:
+def _vector(value: Any, names: Names) -> Any:
     if isinstance(value, str) and value in names.vectors:
         return value
     wanted = "[eastward, northward], or the name of a field with two parts"
     lengths = [len(names.coordinates)] if names.coordinates else [1, 2]
-    parts = values.list_of(values.formula(STATE, signed=True), wanted, lengths)(value, names)
+    return values.list_of(values.formula(STATE, signed=True), wanted, lengths)(value, names)
+
+
+def _wind(value: Any, names: Names) -> Any:
+    parts = _vector(value, names)
     if (strength := math.hypot(*(each for each in parts if isinstance(each, float)))) > 1 + 1e-12:
         raise InputError(f"The wind has the strength {strength:.3g}, and may have 1 at most. Scale it down.")
     return parts
@@ -83,12 +88,21 @@ class _PowerLaw(_Decaying):
     exponent: Positive = 3.0
 
 
+class _Overland(_InSpace):
+    shape: Text
+    scale: Positive
+    order: Whole = 2
+    wind: Annotated[Any, by(_vector)] = None
+    barriers: BarrierNames = ()
+
+
 SHAPES: dict[str, type[Section]] = {
     "cone": _Compact,
     "top_hat": _Compact,
     "gaussian": _Decaying,
     "exponential": _Decaying,
     "power_law": _PowerLaw,
+    "overland": _Overland,
 }
 KERNELS = by_value("shape", SHAPES)
 
@@ -249,7 +263,15 @@ class _Movement(_Term, _InSpace):
 
 
 class Diffusion(_Movement):
-    diffusivity: Coefficient
+    diffusivity: Rate
+    barriers: BarrierNames = ()
+    power: Annotated[float, by(values.within(0, 1, strictly=True))] = 1.0
+
+
+class Advection(_Term, _InSpace):
+    compartment: Annotated[Any, by(values.one_or_more(values.compartment))]
+    velocity: Annotated[Any, by(_vector)]
+    barriers: BarrierNames = ()
 
 
 class Migration(_Movement):
