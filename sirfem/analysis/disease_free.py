@@ -14,7 +14,7 @@ from sirfem.terms.model import Model
 
 def infected_compartments(model: Model, *, time: float = 0.0) -> tuple[str, ...]:
     """The compartments that new cases enter, those that infect, and those that lie between."""
-    with frozen(model, time) as moment:
+    with frozen(model, time, events=True, delays=True) as moment:
         return moment.infection.names
 
 
@@ -29,7 +29,7 @@ def disease_free_state(
         result is `initial` as it was before its first cases.
     :param time: when to read the rates.
     """
-    with frozen(model, time) as moment:
+    with frozen(model, time, events=True, delays=True) as moment:
         if initial is None:
             return moment.by_name(_derived(moment))
         state, layout = initial_state(moment.system, initial), moment.system.layout

@@ -37,7 +37,7 @@ def front_speed(
     :param disease_free: as for `r0`.
     :param direction: a vector along which the front moves; by default the x axis.
     """
-    with frozen(model, time) as moment:
+    with frozen(model, time, events=True) as moment:
         if model.declared.well_mixed:
             raise InputError("A well-mixed model has no front. Give the model a mesh.")
         unit = _unit(direction, moment.system.space.dimension)

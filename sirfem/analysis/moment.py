@@ -1,8 +1,9 @@
 """A model held still at one time, which is how every analysis sees it."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -16,7 +17,9 @@ from sirfem.base.errors import InputError
 from sirfem.base.space import Array, Expression
 from sirfem.system.equations import Equations
 from sirfem.system.system import discretise, keeping_the_time
+from sirfem.terms.campaign import Doses
 from sirfem.terms.model import Model
+from sirfem.terms.term import Flow
 
 Densities: TypeAlias = Mapping[str, Expression]
 
@@ -28,6 +31,8 @@ class Moment:
     model: Model
     system: Equations
     t: float
+    events: tuple[Flow, ...] = ()
+    """The pulses and campaigns that have been left out of the model."""
 
     @cached_property
     def infection(self) -> Infection:
@@ -72,12 +77,41 @@ def time_in(model: Model, name: str, when: When) -> float:
 
 
 @contextmanager
-def frozen(model: Model, time: When) -> Iterator[Moment]:
-    """Hold the model at a time. A run that is under way, as in a callback, is left as it was."""
+def frozen(model: Model, time: When, *, events: bool = False, delays: bool = False) -> Iterator[Moment]:
+    """Hold the model at a time. A run that is under way, as in a callback, is left as it was.
+
+    Pulses and campaigns are refused, unless the caller takes the state as it is and says so by `events`. So are
+    delays, unless it says by `delays` that its answer is the same without the lags.
+    """
+    discretise(model).refuse("This analysis", events=not events, delays=not delays)
+    whole, model = model.declared, _without_timing(model)
     t, system = time_in(model, "The time", time), discretise(model)
     if system.form.declared is not system.form.stated:
         raise InputError("The analyses do not take a model with groups or stages.")
     with keeping_the_time():
         equations = system.equations(t)
         equations.ingredients.require_covering(t, t)
-        yield Moment(model, equations, t)
+        moment = Moment(
+            model, equations, t, (*whole.pulses, *(each for each in whole.flows if isinstance(each, Doses)))
+        )
+        for event in moment.events:
+            if event.source in moment.infection.names:
+                raise InputError(
+                    f"The analysis cannot take {event}, which removes infected people at no rate per capita. Put a "
+                    "flow in its place."
+                )
+        yield moment
+
+
+def _without_timing(model: Model) -> Model:
+    declared = model.declared
+    if not (declared.pulses or declared.campaigns or declared.delays):
+        return model
+    plain = copy.copy(model)
+    terms = tuple(each for each in declared.terms if not isinstance(each, Doses))
+    flows = tuple(each for each in declared.flows if not isinstance(each, Doses))
+    plain.declared, plain.compiled = (
+        replace(declared, terms=terms, flows=flows, pulses=(), lagging=False),
+        None,
+    )
+    return plain

@@ -21,6 +21,11 @@ _STEPS = 200
 
 def come_to_rest(moment: Moment, state: Array) -> Array:
     """The steady state that this one, in which nobody is infected, tends to. Conserved totals are kept."""
+    for event in moment.events:
+        raise InputError(
+            f"With {event} the model has no state of rest to find. Give the population as it is at that time, "
+            "or use disease_free_state with settle=False."
+        )
     infected = set(moment.infection.names)
     system = moment.system.part(
         term for term in moment.system.terms if not infected & {term.source, term.target}

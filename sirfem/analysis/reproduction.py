@@ -20,7 +20,7 @@ def r0(model: Model, disease_free: Densities | None = None, *, time: float = 0.0
         ``disease_free_state(model)``, for which the model needs births and deaths.
     :param time: when to read the rates.
     """
-    with frozen(model, time) as moment:
+    with frozen(model, time, events=True, delays=True) as moment:
         state = given_or_derived(moment, disease_free)
         return AtPoint(moment, state).r0 if model.declared.well_mixed else OnMesh(moment, state).solve()[0]
 
@@ -32,7 +32,7 @@ def r0_map(
 
     The map is a density whose total is 1, or 0 if R0 is. The arguments are those of `r0`.
     """
-    with frozen(model, time) as moment:
+    with frozen(model, time, events=True, delays=True) as moment:
         if model.declared.well_mixed:
             raise InputError("A well-mixed model has no map. Use analysis.r0, or give the model a mesh.")
         value, cases = OnMesh(moment, given_or_derived(moment, disease_free)).solve()
@@ -48,7 +48,7 @@ def r0_routes(
     Each is R0 times its elasticity to that route. If all new cases enter one compartment, that is the
     number of them that one case causes by the route. The arguments are those of `r0`.
     """
-    with frozen(model, time) as moment:
+    with frozen(model, time, events=True, delays=True) as moment:
         moment.require_well_mixed("The split of R0 by route")
         generation = AtPoint(moment, given_or_derived(moment, disease_free))
         present, overlap = generation.stays @ generation.right, generation.left @ generation.right

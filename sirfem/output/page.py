@@ -162,6 +162,11 @@ def _checks(history: History) -> str:
     checked = "".join(f"<li>{escape(check)}</li>" for check in report.checks)
     html = f"<p>After each of {report.steps:,} steps:</p><ul>{checked}</ul>" if checked else ""
     html += _table(["Worst seen", "Value"], worst)
+    events: list[tuple[str, _Cell]] = [
+        (f"Pulses of {label}", count) for label, count in report.pulses.items()
+    ]
+    events += [(f"Time at which {label} had nobody left", time) for label, time in report.ran_out.items()]
+    html += _table(["Pulses and campaigns", "Value"], events) if events else ""
     if report.violations:
         rows = [
             (

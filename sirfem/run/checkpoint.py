@@ -151,6 +151,15 @@ class Checkpoints:
         run.recorder.table = array("d", comm.bcast(state.arrays.get("table")).astype(float).tobytes())
         if run.recorder.by_district is not None:
             run.recorder.by_district.values = array("d", comm.bcast(state.arrays.get("districts")).tobytes())
+        if "events" in header:
+            run.events.state = header["events"]
+            run.events.note_in(run.report)
+            run.find_landmarks()
+        if run.past is not None:
+            groups = len(run.equations.space.groups) or 1
+            run.past.restore(
+                header["past"], lambda k, rows: self._scatter(state.arrays.get(f"past{k}"), rows * groups)
+            )
         self._restore_snapshots(header["snapshot_times"], header["snapshot_checksums"])
         if "facts" in header:
             self._restore_inputs(header["constants"], state)
@@ -184,6 +193,7 @@ class Checkpoints:
             "totals": run.totals,
             "history": len(history),
             "history_dt": history_dt,
+            "events": run.events.state,
             "proposal": mark.proposal,
             "counts": {name: getattr(mark.report, name) for name in _COUNTS},
             "violations": [asdict(each) for each in mark.report.violations],
@@ -195,6 +205,9 @@ class Checkpoints:
         arrays["table"] = np.array(run.recorder.table)[: mark.table_length].reshape(-1, run.recorder.width)
         if run.recorder.by_district is not None:
             arrays["districts"] = run.recorder.by_district.first(len(arrays["table"]))
+        if run.past is not None:
+            header["past"], traces = run.past.saved()
+            arrays |= {f"past{k}": self._gather(self._lines(each)) for k, each in enumerate(traces)}
         arrays |= {f"history{index}": self._gather(self._lines(each)) for index, each in enumerate(history)}
         return Archive(header, arrays)
 

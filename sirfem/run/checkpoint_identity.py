@@ -45,13 +45,15 @@ class Identity:
             "tolerance": repr(settings.tolerance if settings.dt is None else None),
             "the list of compartments": " ".join(model.names),
             "the list of people": " ".join(model.people),
-            "the list of labels": " ".join(dict.fromkeys(term.label for term in model.terms)),
+            "the list of labels": " ".join(dict.fromkeys(term.label for term in model.every_term)),
             "the boundary held at zero": repr(list(model.zero_on)),
         }
         if model.groups:
             facts["the list of groups"] = ", ".join(model.groups)
         form, origin = self._run.system.form, self._run.equations.ingredients.origin
-        if origin is not None and (form.dates or any(each.schedule.anchor for each in form.series)):
+        if origin is not None and (
+            form.dates or model.pulses or any(each.schedule.anchor for each in form.series)
+        ):
             facts["start_date"] = stamp(origin)
         if settings.districts is not None:
             facts["the list of districts"] = ", ".join(settings.districts.names)
@@ -59,7 +61,7 @@ class Identity:
             facts["max_dt"] = repr(settings.max_dt)
         if type(settings.controller) is not Controller:
             facts["the controller"] = _recipe(settings.controller)
-        for term in model.terms:
+        for term in model.every_term:
             title = str(term)
             facts[title] = "; ".join(filter(None, [facts.get(title), spelling.term(term)]))
         return facts

@@ -55,5 +55,9 @@ class Report:
     """Why the run ended before its end time, if it did."""
     steps_by_scheme: dict[str, int] = field(default_factory=dict)
     """How many steps each scheme took. The default goes over from one to another as it needs."""
+    pulses: dict[str, int] = field(default_factory=dict)
+    """How often the pulses of each label came."""
+    ran_out: dict[str, float] = field(default_factory=dict)
+    """By label, the time at which a campaign had nobody left, and so ended."""
     barriers: list[dict[str, Any]] = field(default_factory=list)
     """For maps, each barrier's `lines` as simplified WKT in the mesh's coordinates, and if it is always `closed`."""

@@ -3,13 +3,16 @@
 import math
 from bisect import bisect_right
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 from sirfem.base.errors import InputError, PropertyViolation
 from sirfem.base.space import Expression
 from sirfem.run.between import Between
 from sirfem.run.checks import Verdict
+from sirfem.run.events import Events
 from sirfem.run.explanation import explain, rounded_down
+from sirfem.run.past import Past
 from sirfem.run.record import Record
 from sirfem.run.recorder import Recorder
 from sirfem.run.report import Report, Violation
@@ -29,8 +32,15 @@ class Run(Stepping):
     def __init__(self, model: Model, initial: Mapping[str, Expression], settings: Settings) -> None:
         self.model, self.system, scheme = model, discretise(model), settings.scheme
         equations = self.system.equations(
-            settings.start, settings.linear_solver, conserving=scheme.conserving, origin=settings.origin
+            settings.start,
+            settings.linear_solver,
+            conserving=scheme.conserving,
+            origin=settings.origin,
+            eventful=True,
         )
+        lags = [lag for _, lag in equations.form.delays.values()]
+        if lags and settings.dt is None:
+            settings = replace(settings, max_dt=min(settings.max_dt or math.inf, *lags))
         equations.ingredients.require_covering(settings.start, settings.end)
         u = initial_state(equations, initial)
         super().__init__(scheme.stepper(equations), settings, settings.start, u)
@@ -39,7 +49,8 @@ class Run(Stepping):
         self.slack = max(1e-9 * min(settings.dt or 0.0, settings.end - settings.start), 4e-16 * self._extent)
         """Times closer than this are the same."""
         self.recorder = Recorder(equations, settings, self.slack)
-        self._find_landmarks()
+        self.events, self.past = Events(self, self.slack), Past(self) if lags else None
+        self.find_landmarks()
         self._next_stop()
         require_valid_rates(equations, self.t, self.u, at_start=True)
         summaries = (operator.summary() for operator in equations.form.operators)
@@ -71,6 +82,13 @@ class Run(Stepping):
     def advance(self) -> None:
         """Take one step."""
         stop = min(self._next_stop(), self.settings.end)
+        if self.system.form.pulses:
+            self.events.apply_pulses(self.report)
+        if self.system.form.remainders:
+            while (reach := self.events.reach(stop, self.report)) is None:
+                self.find_landmarks()
+                stop = min(self._next_stop(), self.settings.end)
+            stop = reach
         if self.settings.dt is not None:
             self._fixed_step(self.settings.dt, stop)
         else:
@@ -82,7 +100,7 @@ class Run(Stepping):
         """Take in what has been assigned to Constants and Functions, and say whether anything was."""
         changed = self.equations.ingredients.refresh()
         if changed:
-            self._find_landmarks()
+            self.find_landmarks()
         return changed
 
     def record(self) -> Record:
@@ -91,12 +109,16 @@ class Run(Stepping):
         self.recorder.offer(self.t, self.u, self.totals, always=True)
         return self.recorder.record(self.u, self.report)
 
-    def _find_landmarks(self) -> None:
+    def find_landmarks(self) -> None:
+        """Find the times to land on."""
         settings = self.settings
         marks = self.system.landmarks.between(settings.start, settings.end)
         jumps, every = (marks.jumps, marks.every) if settings.dt is None else (marks.switches, marks.switches)
-        self._jumps = [-math.inf, *sorted({*jumps, *settings.stops}), math.inf]
-        self._stops = [*sorted({*every, *settings.stops}), math.inf]
+        jumps = [*jumps, *settings.stops, *self.events.jumps()]
+        if self.past is not None:
+            jumps, every = self.past.with_echoes(jumps, every)
+        self._jumps = [-math.inf, *sorted(set(jumps)), math.inf]
+        self._stops = [*sorted({*every, *jumps}), math.inf]
 
     def _next_stop(self) -> float:
         """The next time to land on. Until then the rates are confined to the time between two jumps."""
@@ -162,6 +184,8 @@ class Run(Stepping):
         report.monotonicity_error = max(report.monotonicity_error, verdict.monotonicity_error)
 
     def _take(self, t: float, dt: float, verdict: Verdict) -> None:
+        if self.past is not None:
+            self.past.note(t, dt)
         if self.stepper.interpolates and self.sound:
             self._between.keep(t, dt, verdict.totals)
         counts, name = self.report.steps_by_scheme, self.stepper.ran.name

@@ -1,6 +1,7 @@
 """A model's terms as formulas in its densities, fields and the products of its operators."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import firedrake
 import numpy as np
@@ -15,9 +16,11 @@ from sirfem.operators import Operator
 from sirfem.operators.groups import on_sites
 from sirfem.system.layout import Layout
 from sirfem.terms.algebra import Algebra, Formula
+from sirfem.terms.campaign import Doses
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.expansion import Passage, expanded
-from sirfem.terms.symbols import Laplacian
+from sirfem.terms.pulse import together
+from sirfem.terms.symbols import Delayed, Laplacian
 from sirfem.terms.term import Boundary, Element, Flow, Movement
 
 _ONE = sympy.Integer(1)
@@ -77,13 +80,30 @@ class Formulation:
         """The model as the user gave it."""
         self.declared = declared = expanded(declared, self.on_sites)
         space = self.space
-        self.layout = Layout(declared)
+        self.pulses = [(each, self._sudden(each)) for each in together(declared.pulses)]
+        """Those that act at once, with the terms whose Euler step of length 1 they are."""
+        doses = [replace(flow, rate=1.0) for flow in self.stated.flows if isinstance(flow, Doses)]
+        self.remainders = {
+            each: self._sudden([flow for flow in doses if flow.campaign is each])
+            for each in self.stated.campaigns
+        }
+        """The same for the last people of each campaign."""
+        sudden = [
+            term
+            for terms in (*(each for _, each in self.pulses), *self.remainders.values())
+            for term in terms
+        ]
+        flows = (*declared.flows, *(each for each in sudden if isinstance(each, Flow)))
+        movements = (*declared.movements, *(each for each in sudden if isinstance(each, Movement)))
+        self.layout = Layout(declared, sudden)
+        self.delays: dict[Formula, tuple[Formula, float]] = {}
+        """The arrays that a run takes from its past, with the formula and the lag; each after those that it reads."""
         self.algebra = Algebra(declared.compartments)
         self.given: dict[Formula, Array] = {}
         """The arrays that the mesh alone decides."""
         self.products: dict[Formula, Product] = {}
         """Each comes after those that its argument reads."""
-        self.adjoints = {each.operator: each.operator.adjoint() for each in declared.movements}
+        self.adjoints = {each.operator: each.operator.adjoint() for each in movements}
         self._expanded: dict[Formula, Formula] = {}
         self.free = np.ones(space.size)
         """0 at the vertices that are held at zero, else 1."""
@@ -91,8 +111,8 @@ class Formulation:
             self.free[self._length(boundary) > 0] = 0.0
         self._free = self._given(self.free) if declared.zero_on else _ONE
 
-        self.rates = {flow: self._rate(flow) for flow in declared.flows}
-        self.moves = {movement: self._move(movement) for movement in declared.movements}
+        self.rates = {flow: self._rate(flow) for flow in flows}
+        self.moves = {movement: self._move(movement) for movement in movements}
         self.transfers: dict[Element, Transfer] = {flow: self._local(flow) for flow in self.rates}
         self.transfers |= {movement: self._carried(move) for movement, move in self.moves.items()}
         self.signed = {flow for flow in declared.flows if _holds_laplacian(space.scalar(flow.rate, ""))}
@@ -104,7 +124,7 @@ class Formulation:
         )
         self.fields = {symbol: Sampled(space, each) for symbol, each in self.algebra.fields.items()}
         self.inputs, self.series, self.dates = declared.inputs(), declared.series(), declared.dates()
-        self.arrays = [*self.given, *self.algebra.fields, *self.products]
+        self.arrays = [*self.given, *self.algebra.fields, *self.delays, *self.products]
         """The symbols that stand for arrays, in the order in which compiled code takes them."""
 
     def on_sites(self, operator: Operator) -> Operator:
@@ -125,12 +145,28 @@ class Formulation:
         return not self.needed_by([formula]).isdisjoint(self.algebra.densities)
 
     def is_steady(self, formula: Formula) -> bool:
-        return not self.reads_state(formula) and self.algebra.timed.isdisjoint(self.needed_by([formula]))
+        return not self.reads_state(formula) and self.needed_by([formula]).isdisjoint(
+            [*self.algebra.timed, *self.delays]
+        )
+
+    def _sudden(self, flows: Sequence[Flow]) -> tuple[Element, ...]:
+        return expanded(replace(self.stated, terms=tuple(flows)), self.on_sites).terms
+
+    def _delayed(self, argument: Formula, lag: float) -> Formula:
+        if not self.declared.lagging:
+            return argument
+        symbol = sympy.Symbol(f"d{len(self.delays)}", real=True)
+        self.delays[symbol] = (argument, lag)
+        return symbol
 
     def _formula(self, expression: object) -> Formula:
         formula = self.algebra.formula(expression)
         for symbol, (meaning, inner) in self.algebra.nonlocals.items():
-            if symbol not in self._expanded:
+            if symbol in self._expanded:
+                continue
+            if isinstance(meaning, Delayed):
+                self._expanded[symbol] = self._delayed(inner.xreplace(self._expanded), meaning.lag)
+            else:
                 operator, argument = self.on_sites(meaning.operator), inner.xreplace(self._expanded)
                 product = self._product(operator, argument)
                 if isinstance(meaning, Laplacian):
@@ -198,7 +234,9 @@ class Formulation:
     def _is_invariant(self, argument: Formula) -> bool:
         densities = self.algebra.densities
         products = (symbol for symbol, each in self.products.items() if not each.invariant)
-        if argument.has(*self.algebra.timed, *products, *(densities[row] for row in self.layout.moving)):
+        if argument.has(
+            *self.algebra.timed, *self.delays, *products, *(densities[row] for row in self.layout.moving)
+        ):
             return False
         if any(each.has(*densities) for each in argument.atoms(sympy.Piecewise)):
             return False

@@ -1,7 +1,7 @@
 """All that the rates read during one run: the values of Constants, fields and products, kept up to date."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -57,8 +57,12 @@ class Ingredients:
         self._timed_operators = [each for each in form.operators if each.reads(time)]
         constants = enumerate(form.algebra.constants.values())
         self._timed_constants = [(k, each) for k, each in constants if isinstance(each, Numbers)]
-        self.varies = bool(self._timed_fields or self._timed_operators or self._timed_constants)
+        self.varies = bool(
+            self._timed_fields or self._timed_operators or self._timed_constants or form.delays
+        )
         """Whether `at` has work to do."""
+        self._past: dict[Formula, Callable[[float], Array]] = {}
+        self._closed: list[int] = []
         self._versions = dict.fromkeys(form.operators, -1)
         self._callbacks = Callbacks()
         self._batches: dict[Any, Batch] = {}
@@ -83,13 +87,14 @@ class Ingredients:
         assigned, before = self._inputs.changed(), dict(self._versions)
         if assigned:
             self.constants[:] = [float(constant) for constant in self.form.algebra.constants.values()]
+            self.constants[self._closed] = 0.0
         self._read(list(self.form.fields) if assigned else [], self.form.operators, assigned)
         # An operator without inputs, such as a user's Mat, knows best whether it has changed.
         return assigned or any(each.version != before[each] and not each.inputs() for each in before)
 
     def at(self, t: float) -> float:
         """Bring the fields and operators to the time, and give the time at which to read the rates."""
-        t = float(min(max(t, self.window[0]), self.window[1]))
+        t = self.within(t)
         if self.varies:
             self.tell_time(t)
             for k, series in self._timed_constants:
@@ -97,9 +102,26 @@ class Ingredients:
             # No product of these is ever taken for settled.
             for symbol in self._timed_fields:
                 self._hold(symbol, self.form.fields[symbol].values())
+            for symbol, past in self._past.items():
+                self._hold(symbol, past(t))
             self._read([], self._timed_operators)
         self._time = t
         return t
+
+    def within(self, t: float) -> float:
+        """The nearest time in the `window`."""
+        return float(min(max(t, self.window[0]), self.window[1]))
+
+    def recall(self, symbol: Formula, past: Callable[[float], Array]) -> None:
+        """Take a delayed value from this function of the time."""
+        self._past[symbol] = past
+
+    def close(self, gate: Any) -> None:
+        """Hold a Constant at 0, for this run alone."""
+        self._closed += [k for k, each in enumerate(self.form.algebra.constants.values()) if each is gate]
+        self.constants[self._closed] = 0.0
+        self.version += 1
+        self.forget()
 
     def tell_time(self, t: float) -> None:
         """Set what users' expressions read: the time, and the date that it counts from."""

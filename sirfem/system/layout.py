@@ -1,5 +1,6 @@
 """What the rows of a state are, and which properties they must keep."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from sirfem.base.space import Array
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.expansion import Passage
 from sirfem.terms.symbols import Stage
-from sirfem.terms.term import Element
+from sirfem.terms.term import Element, Flow, Movement
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,16 @@ class Layout:
     Tallies are advanced like densities, so every scheme gives the cumulative flows to its own order.
     """
 
-    def __init__(self, model: Declaration) -> None:
+    def __init__(self, model: Declaration, sudden: Sequence[Element] = ()) -> None:
+        """`sudden` are the terms that act between steps, as pulses do."""
         self.names = model.names
         """Of the rows that are densities."""
         self.wholes = [(each.whole if isinstance(each, Stage) else each).name for each in model.compartments]
         """The compartment of each of those rows."""
         self.compartments = tuple(dict.fromkeys(self.wholes))
         self.people = [self.row(name) for name in model.people]
-        flows, movements = model.flows, model.movements
+        flows = (*model.flows, *(each for each in sudden if isinstance(each, Flow)))
+        movements = (*model.movements, *(each for each in sudden if isinstance(each, Movement)))
         # Movement changes no total, unless a boundary that is held at zero absorbs it.
         leaks = movements if model.zero_on else ()
         ends: dict[Element, tuple[str | None, str | None]] = {

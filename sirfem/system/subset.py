@@ -43,9 +43,9 @@ class Subset:
             and symbol in form.needed_by(everything) - read_whole
         ]
         """The products that the sweep makes itself, a block at a time, so that they never go to memory."""
-        self.batches = self._batches(everything)
-        self.factor_batches = self._batches(self._factors)
-        self.sweep_batches = self._batches(everything, but=self.fused)
+        self.batches = self.batches_for(everything)
+        self.factor_batches = self.batches_for(self._factors)
+        self.sweep_batches = self.batches_for(everything, but=self.fused)
         self._parts: dict[tuple[Element, ...], Subset] = {}
         self._compiled: dict[tuple[Formula, ...], Formulas] = {}
 
@@ -105,7 +105,7 @@ class Subset:
         """Of a stage at one vertex, but for the products."""
         return int(sum(sympy.count_ops(each) + 6 for each in self.formulas))
 
-    def _batches(self, formulas: list[Formula], but: Sequence[Formula] = ()) -> Batches:
+    def batches_for(self, formulas: list[Formula], but: Sequence[Formula] = ()) -> Batches:
         needed = self.form.needed_by(formulas).difference(but)
         depths: dict[Formula, int] = {}
         batches: dict[tuple[int, object], list[Formula]] = {}

@@ -54,10 +54,11 @@ class System:
     the model's ``names``, and the rest add up the flows of each label. A compartment with stages has its first
     there, and the later ones before the flows. With groups, each of these rows is one for each group in turn.
 
+    F is the right-hand side between pulses, and holds a campaign as long as its source is not empty.
     Constants and Functions are read at each call. Every method is called on all ranks together.
     """
 
-    __internal__ = ("form", "subset", "landmarks", "equations")
+    __internal__ = ("form", "subset", "landmarks", "equations", "refuse")
 
     def __init__(self, form: Formulation) -> None:
         self.form, self.subset = form, Subset(form, form.declared.terms)
@@ -101,6 +102,7 @@ class System:
 
         :param split: make diffusion the TS's implicit part, for ``arkimex``. Explicit types refuse that.
         """
+        self.refuse("System.ts")
         with keeping_the_time():
             equations = self.equations(float(time))
 
@@ -131,11 +133,31 @@ class System:
         *,
         conserving: bool = False,
         origin: datetime | None = None,
+        eventful: bool = False,
     ) -> Equations:
-        """The whole right-hand side, with the values and the work space of a new run."""
+        """The whole right-hand side, with the values and the work space of a new run.
+
+        Only a caller that is `eventful` sees to pulses, campaigns and delays.
+        """
+        if not eventful:
+            self.refuse("This call")
         return Equations(
             self.subset, Ingredients(self.form, start, conserving=conserving, origin=origin), linear_solver
         )
+
+    def refuse(self, user: str, *, events: bool = True, delays: bool = True) -> None:
+        """Raise an InputError if the model has what `user` would leave out: pulses and campaigns, or delays."""
+        stated = self.form.stated
+        for found in (*stated.pulses, *stated.campaigns)[: 1 if events else 0]:
+            raise InputError(
+                f"{user} does not take a model with pulses or campaigns, such as {found}. Use solve, or declare the "
+                "model without them."
+            )
+        if delays and self.form.delays:
+            raise InputError(
+                f"{user} does not take a model with delays, such as {stated.delays[0]}. Use solve, or put a flow "
+                "with stages in their place."
+            )
 
     @cached_property
     def landmarks(self) -> Landmarks:
@@ -148,10 +170,11 @@ class System:
     @cached_property
     def _scratch(self) -> Equations:
         """Work space for single calls, which each bring it up to date."""
-        return self.equations(float(time))
+        return self.equations(float(time), eventful=True)
 
     @contextmanager
     def _present(self, t: float) -> Iterator[Equations]:
+        self.refuse("A System, which has no past,", events=False)
         with keeping_the_time():
             self._scratch.ingredients.require_covering(finite_number("t", t), t)
             self._scratch.ingredients.refresh(t)

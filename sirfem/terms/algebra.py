@@ -17,7 +17,7 @@ from sirfem.base.evaluation import scalar_form
 from sirfem.base.space import Expression
 from sirfem.terms import reals
 from sirfem.terms.reals import Formula as Formula
-from sirfem.terms.symbols import Convolution, Laplacian, PerGroup, Stage, Unknown
+from sirfem.terms.symbols import Convolution, Delayed, Laplacian, PerGroup, Stage, Unknown
 
 OPERATIONS: dict[type, Callable[..., Formula]] = {
     classes.Sum: operator.add,
@@ -76,8 +76,8 @@ class Algebra:
         """The Constants, or their components."""
         self.fields: dict[Formula, Expression] = {}
         """What varies in space, but not with the state. Only a test on the cells may read the time."""
-        self.nonlocals: dict[Formula, tuple[Convolution | Laplacian, Formula]] = {}
-        """The convolutions and Laplacians with their arguments; each comes after those that it uses."""
+        self.nonlocals: dict[Formula, tuple[Convolution | Laplacian | Delayed, Formula]] = {}
+        """The convolutions, Laplacians and delays with their arguments; each comes after those that it uses."""
         self._known: dict[Expression, Formula] = dict(zip(compartments, self.densities, strict=True))
         for stage in compartments:
             if isinstance(stage, Stage):
@@ -108,7 +108,7 @@ class Algebra:
             return sympy.Integer(int(node)) if abs(int(node)) < 2**53 else sympy.Float(int(node), 17)
         if isinstance(node, classes.FloatValue):
             return sympy.Float(float(node))
-        if isinstance(node, Convolution | Laplacian):
+        if isinstance(node, Convolution | Laplacian | Delayed):
             return _enter(self.nonlocals, "z", (node, self.formula(node.argument)))
         if isinstance(node, PerGroup):
             return _enter(self.fields, "f", node)

@@ -43,7 +43,7 @@ def arrows_and_notes(model: Declaration) -> tuple[list[Arrow], list[str]]:
     """What to draw, and what to say in words below it. A term whose rate is 0 is left out."""
     algebra, arrows = Algebra(model.compartments), []
     groups: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for term in model.terms:
+    for term in model.every_term:
         rate = algebra.formula(term.rate)
         if rate.is_zero:
             continue

@@ -15,8 +15,10 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.operators import Operator
 from sirfem.operators.barrier import Barrier
+from sirfem.terms.campaign import Campaign, Doses
+from sirfem.terms.pulse import Pulse
 from sirfem.terms.series import Series
-from sirfem.terms.symbols import Compartment, Convolution, Laplacian, Member, PerGroup, Unknown
+from sirfem.terms.symbols import Compartment, Convolution, Delayed, Laplacian, Member, PerGroup, Unknown
 from sirfem.terms.term import Boundary, Element, Flow, Movement
 
 T = TypeVar("T")
@@ -41,6 +43,11 @@ class Declaration:
     groups: tuple[str, ...] = ()
     shares: tuple[Expression, ...] = ()
     """Of each group in an initial value, up to a common factor."""
+    pulses: tuple[Pulse, ...] = ()
+    """They are none of the `terms`, since they add nothing to the right-hand side."""
+    delays: tuple[Delayed, ...] = ()
+    lagging: bool = True
+    """If not, what is delayed is read without its lag, as at a steady state."""
     origin: datetime | None = None
     """The moment of time 0, unless a run has its own."""
     made: dict[Hashable, Any] = field(default_factory=dict)
@@ -58,6 +65,14 @@ class Declaration:
         """Those that hold anything back."""
         operators = (*self.operators, *(each.operator for each in self.movements))
         return list(dict.fromkeys(barrier for each in operators for barrier in each.held_by))
+
+    @property
+    def every_term(self) -> tuple[Element, ...]:
+        return (*self.terms, *self.pulses)
+
+    @property
+    def campaigns(self) -> list[Campaign]:
+        return list(dict.fromkeys(flow.campaign for flow in self.flows if isinstance(flow, Doses)))
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:
         """What terms have in common, such as a matrix, made for the first that asks."""
@@ -98,7 +113,7 @@ class Declaration:
     def expression(self, value: Expression, title: str) -> Expression:
         """The value as scalar UFL in this model's symbols, or an InputError."""
         expression = self.space.scalar(value, title)
-        own = {*self.compartments, *self.nonlocals, *self.made.values()}
+        own = {*self.compartments, *self.nonlocals, *self.delays, *self.made.values()}
         for symbol in extract_coefficients(expression):
             if isinstance(symbol, PerGroup) and symbol.groups == self.groups:
                 continue
@@ -119,8 +134,9 @@ class Declaration:
 
     def expressions(self, *, whole: bool = False) -> list[Expression]:
         """All the UFL that the model reads. Of operators these are the inputs, or if `whole` the formulas."""
-        found = [each for term in self.terms for _, each in term.parameters()]
-        found += [symbol.argument for symbol in self.nonlocals]
+        found = [each for term in self.every_term for _, each in term.parameters()]
+        found += [flow.rate for flow in (*self.flows, *self.pulses) if isinstance(flow, Doses | Pulse)]
+        found += [symbol.argument for symbol in (*self.nonlocals, *self.delays)]
         for operator in self.operators:
             found += operator.expressions() if whole else operator.inputs()
         found = [each for each in found if isinstance(each, classes.Expr)]

@@ -31,6 +31,7 @@ from sirfem.terms.sensitivity import sensitive_operators
 from sirfem.terms.spelling import Spelling
 from sirfem.terms.symbols import Compartment, Convolution, Laplacian
 from sirfem.terms.term import Boundary, Element, Flow, Movement, Term
+from sirfem.terms.timing import Timing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 _MOST_STAGES = 100  # each is a row in the compiled loops
 
 
-class Model:
+class Model(Timing):
     """Compartments on a mesh, and a list of labelled terms from which all else is derived.
 
     `names` is a string such as ``"S I R"``, or a list. With ``mesh=None`` the model is well mixed.
@@ -108,7 +109,7 @@ class Model:
     @property
     def labels(self) -> tuple[str, ...]:
         """The labels of the terms, in the order of their first use."""
-        return tuple(dict.fromkeys(term.label for term in self.declared.terms))
+        return tuple(dict.fromkeys(term.label for term in self.declared.every_term))
 
     def flow(
         self,
@@ -389,7 +390,9 @@ class Model:
 
     def _warn_if_repeated(self, term: Element) -> None:
         spelling = Spelling(lambda function: function.count())
-        alike = (each for each in self.declared.terms if (each.label, str(each)) == (term.label, str(term)))
+        alike = (
+            each for each in self.declared.every_term if (each.label, str(each)) == (term.label, str(term))
+        )
         if term.parameters() and any(spelling.term(each) == spelling.term(term) for each in alike):
             warn(
                 self.mesh.comm,

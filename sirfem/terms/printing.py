@@ -15,8 +15,8 @@ from sirfem.base.space import Expression
 from sirfem.terms.algebra import OPERATIONS, Algebra, Formula
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.series import Series
-from sirfem.terms.symbols import Laplacian
-from sirfem.terms.term import in_words
+from sirfem.terms.symbols import Delayed, Laplacian
+from sirfem.terms.term import call, in_words
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi omega"
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "<": r"\lt ", ">": r"\gt ", " ": r"\ "}
@@ -86,7 +86,7 @@ class _Writer:
         self._people = sum(self._density[name] for name in model.people)
         self._total = sympy.Symbol("N")
         self._total_used, self._series = False, model.series()
-        for term in model.terms:
+        for term in model.every_term:
             for _, each in term.parameters():
                 if isinstance(each, classes.Expr):
                     self._algebra.formula(each)
@@ -101,7 +101,7 @@ class _Writer:
 
     def equations(self) -> list[tuple[str, str]]:
         sides = dict.fromkeys([*self._model.names, None], "")
-        for term in self._model.terms:
+        for term in self._model.every_term:
             absent = any(self.equals(rate, 0) for _, rate in term.parameters()[:1])
             for name, summand in () if absent else term.written(self):
                 sides[name] += summand
@@ -157,6 +157,8 @@ class _Writer:
         if symbol in algebra.nonlocals:
             meaning, argument = algebra.nonlocals[symbol]
             inside = self._print(self._with_total(argument))
+            if isinstance(meaning, Delayed):
+                return call(self, "delayed", [inside, self._print(sympy.Float(meaning.lag))])
             if isinstance(meaning, Laplacian):
                 return self._fill("laplacian", inside)
             return f"{self.kernel(meaning.operator)}({inside})"

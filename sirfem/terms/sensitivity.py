@@ -10,7 +10,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from sirfem.base.space import Expression
 from sirfem.operators import Operator
-from sirfem.terms.symbols import Convolution, PerGroup, Unknown
+from sirfem.terms.symbols import Convolution, Delayed, PerGroup, Unknown
 
 _GUARD = 1e-6  # a number below this in a denominator only keeps it from 0
 
@@ -28,6 +28,8 @@ def sensitive_operators(rate: Expression) -> list[Operator]:
             share = shared or any(map(_is_share, unique_pre_traversal(node.argument)))
             unshared[node.operator] = unshared.get(node.operator, False) or not share
             visit(node.argument, share)
+        elif isinstance(node, Delayed):
+            visit(node.argument, shared)
         elif _is_share(node):
             visit(node.ufl_operands[0], True)
         elif isinstance(node, classes.NE) and _counts_people(node.ufl_operands[0]):

@@ -11,7 +11,7 @@ from sirfem.base.clock import Date, time
 from sirfem.base.space import Expression
 from sirfem.operators import Operator
 from sirfem.terms.series import Series
-from sirfem.terms.symbols import Convolution, Member, PerGroup, Unknown
+from sirfem.terms.symbols import Convolution, Delayed, Member, PerGroup, Unknown
 from sirfem.terms.term import Element
 
 _INFIX = {classes.Sum: " + ", classes.Product: "*", classes.Division: "/", classes.Power: "^"}
@@ -48,6 +48,8 @@ class Spelling:
             return "t"
         if isinstance(node, Series):
             return node.described(self.text)
+        if isinstance(node, Delayed):
+            return f"delayed({self.text(node.argument)}, {node.lag!r})"
         if isinstance(node, Date):
             return str(node.name)
         if isinstance(node, firedrake.Constant):

@@ -92,3 +92,11 @@ class Laplacian(Unknown):
         super().__init__(space, f"Δ{compartment.name}")
         self.operator = operator
         self.argument = compartment
+
+
+class Delayed(Unknown):
+    """What an expression was some time ago."""
+
+    def __init__(self, space: VertexSpace, argument: Expression, lag: float) -> None:
+        super().__init__(space, f"delayed({argument}, {lag:g})")
+        self.argument, self.lag = argument, lag

@@ -1,0 +1,159 @@
+"""The part of a Model that is about time: pulses, campaigns and delays."""
+
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import firedrake
+import ufl
+
+from sirfem.base.constants import is_uniform
+from sirfem.base.dates import When
+from sirfem.base.errors import InputError, positive_number
+from sirfem.base.space import Expression
+from sirfem.operators.total import Total
+from sirfem.terms.campaign import Campaign, Doses
+from sirfem.terms.declaration import Declaration
+from sirfem.terms.pulse import Pulse, Timetable, checked_amount, is_for_all_groups, share_for
+from sirfem.terms.rates import quotient
+from sirfem.terms.symbols import Compartment, Convolution, Delayed
+
+
+class Timing:
+    """Mixed into `Model`."""
+
+    declared: Declaration
+    if TYPE_CHECKING:
+        add: Any
+        mix: Any
+        per_group: Any
+        _declare: Any
+        _checked_flow: Any
+        _warn_if_repeated: Any
+
+    def delayed(self, expression: Expression, lag: float) -> Expression:
+        """The value that the expression had `lag` ago, for use in a rate. Before the start it is that at the start.
+
+        It may hold whatever a rate may. No step is longer than the lag, which is a number.
+        """
+        argument, lag = (
+            self.declared.expression(expression, "What is delayed"),
+            positive_number("The lag", lag),
+        )
+        for known in self.declared.delays:
+            if known.lag == lag and known.argument == argument:
+                return known
+        symbol = Delayed(self.declared.space, argument, lag)
+        self._declare(delays=(*self.declared.delays, symbol))
+        return symbol
+
+    def pulse(
+        self,
+        source: Compartment | str | None,
+        target: Compartment | str | None,
+        at: When | Iterable[When],
+        share: Expression | None = None,
+        density: Expression | None = None,
+        every: float | None = None,
+        *,
+        label: str | None = None,
+    ) -> None:
+        """Move people in an instant. With no `source` they arrive, and with no `target` they are lost.
+
+        What a run keeps for the time of a pulse is the state just before it. Pulses with the same times act at
+        once if they have the same label or pass between groups, and else in the order in which they were declared.
+
+        :param at: a time or a date, or a list of them.
+        :param share: of the source, from 0 to 1. It may be a field, a series or any other rate.
+        :param density: to move, instead of a share; or all, where there are fewer. With groups it is shared out
+            among them, unless it is given by `per_group` or holds a compartment.
+        :param every: repeat it after this time.
+        """
+        declared = self.declared
+        (start, from_group), (end, to_group) = (
+            (None, None) if each is None else declared.member(each) for each in (source, target)
+        )
+        if start is None and end is None:
+            raise InputError("A pulse needs a source, a target or both.")
+        amount = checked_amount(start, share, density)
+        rate = declared.expression(amount, f"A pulse's {'density' if share is None else 'share'}")
+        pooled = declared.groups and (from_group if start else to_group) is None and is_for_all_groups(rate)
+        if share is None and start is not None:
+            there = declared.symbol(start)
+            rate = share_for(rate, self.mix(1, there) if pooled else there)
+        elif share is None and pooled:
+            rate = quotient(rate * self.per_group(declared.shares), sum(declared.shares))
+        pulse = Pulse(
+            label or _label(start, end),
+            *(_text(source), _text(target), rate),
+            timetable=Timetable.of(at, every),
+            amount=amount,
+            by_density=share is None,
+        )
+        pulse = self._checked_flow(pulse)
+        self._warn_if_repeated(pulse)
+        self._declare(pulses=(*self.declared.pulses, pulse))
+
+    def campaign(
+        self,
+        source: Compartment | str | Sequence[Compartment | str],
+        target: Compartment | str | None,
+        per_time: Expression,
+        *,
+        label: str | None = None,
+    ) -> None:
+        """Move `per_time` people per unit time in all, until nobody is left in the source. Then it is over.
+
+        Everyone in the source has the same chance. The run's report says when it ran out.
+
+        :param source: a compartment or one of its groups, or a list of them that share the supply.
+        :param per_time: a number of people, not a density. A `switch` or a `series` makes it start, vary or stop.
+        """
+        declared = self.declared
+        given: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+        sources = tuple(map(declared.member, given))
+        wholes = [name for name, group in sources if group is None]
+        if (
+            not sources
+            or len(set(sources)) < len(sources)
+            or any(g and name in wholes for name, g in sources)
+        ):
+            raise InputError("A campaign needs one source or more, and each of them once.")
+        end = None if target is None else declared.member(target)[0]
+        title = label or _label(sources[0][0], end)
+        supply = declared.independent(per_time, "A campaign's per_time")
+        if not is_uniform(supply):
+            raise InputError(
+                "A campaign's per_time is a number of people in all, so it cannot vary in space."
+            )
+        if isinstance(per_time, Real) and not 0 <= float(per_time) < math.inf:
+            raise InputError(f"A campaign's per_time is {per_time}. It must be finite and at least 0.")
+        campaign = Campaign(title, supply, sources, firedrake.Constant(1.0))
+        rate = quotient(campaign.gate * supply, self._number_in(sources))
+        flows = [Doses(title, _text(each), _text(target), rate, campaign=campaign) for each in given]
+        flows = list(map(self._checked_flow, flows))  # so that none is added unless all can be
+        for flow in flows:
+            self.add(flow)
+
+    def _number_in(self, sources: Sequence[tuple[str, str | None]]) -> Expression:
+        """The people in some compartments or their groups, over the whole mesh."""
+        declared, density = self.declared, ufl.as_ufl(0)
+        for name in dict.fromkeys(name for name, _ in sources):
+            chosen = [float((name, None) in sources or (name, each) in sources) for each in declared.groups]
+            symbol = declared.symbol(name)
+            density += self.mix([chosen] * len(chosen), symbol) if chosen else symbol
+        if declared.well_mixed:
+            return density
+        total = declared.shared("total", lambda: Total(declared.mesh))
+        return declared.shared(
+            ("total", density), lambda: Convolution(declared.space, f"total({density})", total, density)
+        )
+
+
+def _text(compartment: object) -> str | None:
+    return None if compartment is None else str(compartment)
+
+
+def _label(start: str | None, end: str | None) -> str:
+    return f"{end}_in" if start is None else f"{start}_out" if end is None else f"{start}_to_{end}"
