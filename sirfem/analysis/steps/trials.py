@@ -10,7 +10,6 @@ import numpy as np
 from mpi4py import MPI
 
 from sirfem.analysis.moment import time_in
-from sirfem.analysis.steps.guarantee import euler_step
 from sirfem.base.errors import InputError, PropertyViolation, positive_number, unknown_name
 from sirfem.base.limits import MOST_RUNS, limited
 from sirfem.base.space import Array, Expression
@@ -198,7 +197,8 @@ def _given(system: Equations, reference: Mapping[str, Expression], end: float) -
 
 def _computed(like: Run, initial: Mapping[str, Expression], dt: float) -> dict[int, Array]:
     model, start, end = like.model, like.settings.start, like.settings.end
-    dt = min(dt, 3 * euler_step(model, initial, time=start))
+    first = Run(model, initial, like.settings)
+    dt = min(dt, 3 * ratio(1.0, first.equations.exit_rate(start, first.u)))
     for _ in range(_HALVINGS):
         run = Run(model, initial, Settings.checked(end, "ssprk104", dt, start=start, times=(), snapshots=()))
         with suppress(PropertyViolation):

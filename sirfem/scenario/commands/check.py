@@ -107,6 +107,10 @@ def _steps(experiment: Experiment) -> Iterator[str]:
         experiment.scheme,
         experiment.scenario.run,
     )
+    declared = model.declared
+    if declared.pulses or declared.campaigns or declared.delays:
+        yield "not known for a model with pulses, campaigns or delays, but each step is checked"
+        return
     safe = analysis.safe_steps(model, initial, scheme, start=run.start)
     yield f"for {scheme.name}, {safe}"
     at_first = scheme.ssp_coefficient * analysis.euler_step(model, initial, time=run.start)
