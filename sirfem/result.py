@@ -101,7 +101,7 @@ class Result(Record):
         )
 
     def peak(self, name: str | None = None, *, per_capita: bool = False) -> firedrake.Function:
-        """The highest density of a compartment, by default I; or its highest share of the people."""
+        """The highest density of a compartment, by default the ill; or its highest share of the people."""
         history = History(self)
         return self.snapshots.space.function(history.peak(history.known(name), per_capita)[0], "peak")
 
@@ -244,7 +244,7 @@ class Result(Record):
         time_unit: str | None = None,
         overwrite: bool = False,
     ) -> "Figure | None":
-        """Maps of a compartment, by default I, or of a label's cumulative flow.
+        """Maps of a compartment, by default the ill, or of a label's cumulative flow.
 
         :param times: those of some snapshots; by default six that span the epidemic.
         :param per_capita: show the share of the people instead of the density.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
+from sirfem.analysis.illness import illness
 from sirfem.base.dates import StartDate, When, origin_of
 from sirfem.base.errors import InputError, PropertyViolation, finite_number
 from sirfem.base.parallel import from_root, warn
@@ -114,6 +115,7 @@ def solve(
                 districts=districts,
             )
             run = Run(model, initial, settings)
+            run.report.ill, run.report.new_cases = illness(run.equations)
             _warn_of_head_counts(model, initial)
             monitors = [] if callback is None else [stack.enter_context(calling_back(run, callback))]
             if checkpoint is not None:

@@ -46,10 +46,24 @@ class Contagion:
 
     def needs(self, flow: Flow, names: Iterable[str]) -> bool:
         """Whether a flow stops without these compartments, even if a denominator then is empty too."""
-        rate = self._rates[flow].replace(
+        return self.vanishes(self._numerator(flow), names)
+
+    def carriers(self, flow: Flow) -> set[str]:
+        """Those of a flow that has a target."""
+        return self._carriers[flow]
+
+    def raising(self, flow: Flow) -> set[str]:
+        """The compartments besides its source that a flow's rate reads outside any denominator."""
+        rate = self._numerator(flow)
+        rate = rate.xreplace(
+            dict.fromkeys(rate.atoms(sympy.Ne), sympy.true)
+        )  # a quotient's test for empty land
+        return {name for name, each in self._densities.items() if name != flow.source and rate.has(each)}
+
+    def _numerator(self, flow: Flow) -> Formula:
+        return self._rates[flow].replace(
             lambda part: part.is_Pow and part.exp.is_negative, lambda _: sympy.Dummy(positive=True)
         )
-        return self.vanishes(rate, names)
 
     def _carriers_of(self, flow: Flow) -> set[str]:
         """The members of the smallest sets of compartments without which the rate is 0."""

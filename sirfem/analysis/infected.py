@@ -15,13 +15,14 @@ from sirfem.terms.term import Flow
 class Infection:
     """The infected compartments: the fewest that hold the new cases and, once all empty, stay empty.
 
-    Rates count as they are at the given time, so a flow whose rate is 0 connects nothing.
+    Rates count as they are at the given time, so a flow whose rate is 0 connects nothing. With no time, the
+    Constants and fields count whatever their values.
     """
 
-    def __init__(self, system: Equations, t: float) -> None:
+    def __init__(self, system: Equations, t: float | None) -> None:
         self._names = system.layout.names
         self._density = dict(zip(self._names, system.form.algebra.densities, strict=True))
-        self._rates = _local_rates(system, t)
+        self._rates = local_rates(system, t)
         self._contagion = Contagion(self._rates, self._density)
         labelled = [flow for flow in system.flows if flow.label == INFECTION]
         self.flows = labelled + self._contagion.unlabelled(labelled)
@@ -121,17 +122,21 @@ class Infection:
         return distances
 
 
-def _local_rates(system: Equations, t: float) -> dict[Flow, Formula]:
+def local_rates(system: Equations, t: float | None) -> dict[Flow, Formula]:
     """The rates that are not 0, with each operator as a factor of its argument."""
     form, ingredients = system.form, system.ingredients
     algebra = form.algebra
-    values = dict(zip(algebra.constants, map(sympy.Float, ingredients.constants), strict=True))
-    values[algebra.time] = sympy.Float(t)
-    for symbol in algebra.fields:
-        if not system.space.comm.allreduce(bool(ingredients.arrays[symbol].any())):
-            values[symbol] = sympy.Integer(0)
+    values = {symbol: symbol * argument for symbol, (argument, _) in form.delays.items()}
+    if t is not None:
+        values = dict(zip(algebra.constants, map(sympy.Float, ingredients.constants), strict=True))
+        values[algebra.time] = sympy.Float(t)
+        for symbol in algebra.fields:
+            if not system.space.comm.allreduce(bool(ingredients.arrays[symbol].any())):
+                values[symbol] = sympy.Integer(0)
     for symbol, product in form.products.items():
         values[symbol] = symbol * product.argument.xreplace(values)
+    for symbol in form.delays if t is None else ():  # again, for a delay of a product
+        values[symbol] = values[symbol].xreplace(values)
     rates = {flow: sympy.sympify(form.rates[flow].xreplace(values)) for flow in system.flows}
     return {flow: rate for flow, rate in rates.items() if not rate.is_zero}
 

@@ -25,7 +25,7 @@ _MOST_DISTRICTS = 11
 
 def colours(history: History) -> dict[str, str]:
     """Each compartment's colour, the same in every picture."""
-    others, infectious = cycle(style.OTHERS), history.known(None)
+    others, infectious = cycle(style.OTHERS), history.parts(history.ill)[0]
     return {name: ALERT if name == infectious else next(others) for name in history.compartments}
 
 
@@ -49,7 +49,7 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
         "Other quantities": [name for name in history.compartments if name not in people],
     }
     groups = {title: names for title, names in groups.items() if names}
-    has_cases = NEW_CASES in record.cumulative and len(totals) > 1
+    has_cases = history.new_cases is not None and len(totals) > 1
     count = len(groups) + has_cases
     figure = style.new_figure(max(4.1 * count, 6.5), 3.6)
     panels = figure.subplots(1, count, squeeze=False)[0]
@@ -58,7 +58,7 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
         draw_lines(axes, moments, {name: totals[name].to_numpy() for name in names}, history)
         axes.set_title(title)
     if has_cases:
-        rates = np.diff(record.cumulative[NEW_CASES]) / np.diff(totals.index)
+        rates = np.diff(history.curve(history.cases())) / np.diff(totals.index)
         panels[-1].fill_between(moments, [*rates, rates[-1]], step="post", color=ALERT, alpha=0.75, lw=0)
         panels[-1].set_title(f"New cases per {style.shortened(clock.unit or 'unit of time')}")
         style.finish_counts(panels[-1])
@@ -87,7 +87,7 @@ def simulated_reports(
     if len(observed) < 2 or len(history.times) < 2 or not (np.diff(observed.index) > pd.Timedelta(0)).all():
         raise InputError("Comparing needs two snapshots or more, and two dates or more in rising order.")
     times, names, totals = tables.district_totals(history, districts)
-    so_far = totals[:, :, history.names.index(history.known(NEW_CASES))]
+    so_far = history.pick(totals, history.new_cases or history.known(NEW_CASES))
     positions = Lookup(names).find_all(list(observed.columns), "the observed cases")
     starts = ((observed.index - clock.start) / pd.Timedelta(days=1)).to_numpy()
     period = np.median(np.diff(starts))

@@ -12,7 +12,6 @@ from sirfem.base.errors import InputError, positive_number
 from sirfem.base.space import Array
 from sirfem.geo.globe import polygons_in, with_unit
 from sirfem.geo.land.overlay import Overlay
-from sirfem.output.history import NEW_CASES
 from sirfem.output.tables import cumulative_heading
 from sirfem.output.whole import WholeRun
 
@@ -32,7 +31,7 @@ def layers(run: WholeRun, time: float | None) -> dict[str, Array]:
     if run.crs is None:
         raise InputError("This run is on no map, so a GIS cannot place it. Give its geography a crs.")
     index = len(run.times) - 1 if time is None else run.index_of(time)
-    infectious = run.known(None)
+    infectious = run.ill
     peak, peak_time = run.peak(infectious, per_capita=False)
     found = [(name, run.field(index, name)) for name in run.compartments]
     found += [(cumulative_heading(label), run.field(index, label)) for label in run.labels]
@@ -41,7 +40,7 @@ def layers(run: WholeRun, time: float | None) -> dict[str, Array]:
         (f"peak_{infectious}", peak),
         ("peak_time", peak_time),
     ]
-    found += [("attack_rate", run.attack_rate())] if NEW_CASES in run.labels else []
+    found += [("attack_rate", run.attack_rate())] if run.new_cases else []
     return dict(zip(_distinct([name for name, _ in found]), (values for _, values in found), strict=True))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from sirfem.base.dates import When, as_time
 from sirfem.base.errors import InputError, positive_number, unknown_name
 from sirfem.base.space import Array
 from sirfem.run.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 NEW_CASES = "infection"
 ARRIVAL_SHARE = 0.01
@@ -25,10 +29,32 @@ class History:
         self.names = record.snapshots.names
         self.times = record.snapshots.times
         self.end = self.times[-1]
+        ill = record.report.ill or [_likely_ill(record)]
+        labels = record.report.new_cases or [label for label in self.labels if label == NEW_CASES]
+        self.ill, self.new_cases = " + ".join(ill), " + ".join(labels) or None
+        """Names such as "I" and "infection", or of sums, such as "Mild + Severe"."""
+        self._sums = {" + ".join(names): names for names in (ill, labels) if names}
+
+    def parts(self, name: str) -> list[str]:
+        """The compartments or labels that a name stands for."""
+        return self._sums.get(name, [name])
+
+    def is_flow(self, name: str) -> bool:
+        return self.parts(name)[0] in self.labels
+
+    def curve(self, name: str) -> "pd.Series":
+        """The total over time."""
+        table = self.record.cumulative if self.is_flow(name) else self.record.totals
+        return table[self.parts(name)].sum(axis=1, skipna=False)
+
+    def pick(self, totals: Array, name: str) -> Array:
+        """From an array whose last axis runs over `names`."""
+        return np.asarray(totals[..., [self.names.index(each) for each in self.parts(name)]].sum(axis=-1))
 
     def field(self, index: int, name: str) -> Array:
         """A compartment's density or a label's cumulative flow in one snapshot."""
-        return self.record.snapshots.field(index, name)
+        first, *others = (self.record.snapshots.field(index, each) for each in self.parts(name))
+        return sum(others, first)
 
     @cached_property
     def first_people(self) -> Array:
@@ -43,7 +69,7 @@ class History:
 
     def share(self, index: int, name: str) -> Array:
         """A compartment over the people of that time, or a flow over the first people. NaN on empty land."""
-        people = self.people(index) if name in self.compartments else self.first_people
+        people = self.first_people if self.is_flow(name) else self.people(index)
         return np.divide(self.field(index, name), people, out=np.full(len(people), np.nan), where=people > 0)
 
     def values(self, index: int, name: str, per_capita: bool) -> Array:
@@ -55,17 +81,16 @@ class History:
         return ((time, self.values(index, name, per_capita)) for index, time in enumerate(self.times))
 
     def known(self, name: str | None) -> str:
-        """The name, checked. For None, the compartment that is most likely the infectious one."""
+        """The name, checked. None stands for the ill."""
         if name is None:
-            likely = [each for word in _INFECTIOUS for each in self.compartments if each.casefold() == word]
-            return (likely or self.compartments[1:] or self.compartments)[0]
+            return self.ill
         if name not in self.names:
             raise unknown_name("compartment or label", name, self.names)
         return name
 
     def cases(self) -> str:
         """What best shows where the epidemic has been."""
-        return NEW_CASES if NEW_CASES in self.names else self.known(None)
+        return self.new_cases or self.ill
 
     def index_of(self, when: When) -> int:
         """The position of the snapshot at a time."""
@@ -106,4 +131,16 @@ class History:
 
     def attack_rate(self, label: str = NEW_CASES) -> Array:
         """The whole flow, over the people at the start."""
-        return self.share(len(self.times) - 1, self.known(label))
+        name = self.new_cases if label == NEW_CASES and self.new_cases else self.known(label)
+        return self.share(len(self.times) - 1, name)
+
+
+def _likely_ill(record: Record) -> str:
+    """Where the flows do not tell, or were not saved: by its name, or else one that has both risen and fallen."""
+    names, totals = record.people or record.snapshots.compartments, record.totals
+    named = [each for word in _INFECTIOUS for each in totals if each.casefold() == word]
+    minor = [each for each in names if totals[each].iloc[0] < totals[list(names)].iloc[0].max()]
+    passing = [each for each in minor if totals[each].iloc[-1] < 0.99 * totals[each].max()]
+    seeded = [each for each in minor if totals[each].iloc[0] > 0]
+    both = [each for each in passing if each in seeded]
+    return str((named or both or passing or seeded or minor or names)[0])

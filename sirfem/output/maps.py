@@ -11,7 +11,7 @@ from sirfem.base.space import Array
 from sirfem.output import style
 from sirfem.output.canvas import Canvas
 from sirfem.output.clock import Clock
-from sirfem.output.history import ARRIVAL_SHARE, NEW_CASES, History
+from sirfem.output.history import ARRIVAL_SHARE, History
 from sirfem.output.scales import Scale, highest, per_cent, scale_for, scale_over_time
 from sirfem.output.whole import WholeRun
 
@@ -72,7 +72,7 @@ def over_time(canvas: Canvas, name: str, per_capita: bool, indices: Sequence[int
 
 def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     """The titles, scales and values of arrival time, peak and attack rate."""
-    cases, infectious = run.cases(), run.known(None)
+    cases, infectious = run.cases(), run.ill
     # An epidemic that stays small gets a lower threshold, or its map would be blank.
     most = highest(run.peak(cases, per_capita=True)[0])
     threshold = (
@@ -81,7 +81,7 @@ def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     arrival = run.arrival_time(cases, threshold)
     reached_at = arrival[np.isfinite(arrival)]
     first, last = (reached_at.min(), reached_at.max()) if reached_at.size else (run.times[0], run.end)
-    reached = "had been infected" if cases == NEW_CASES else f"were in {style.shortened(cases, 12)}"
+    reached = "had been infected" if run.new_cases else f"were in {style.shortened(cases, 12)}"
     label = f"{(clock.unit or 'time').capitalize()} by which {per_cent(threshold)} {reached}"
     when = Scale(label, first, last if last > first else first + 1, colours="viridis_r")
     if clock.start is not None:
@@ -91,7 +91,7 @@ def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
         ("Arrival", when, arrival),
         (f"Peak in {len(run.times)} snapshots", scale_for(run, infectious, False, highest(peak)), peak),
     ]
-    if cases == NEW_CASES:
+    if run.new_cases:
         rate = run.attack_rate()
         most = max(highest(rate), min(1.25 * highest(rate), 1.0)) or 1.0
         scale = Scale("Cases as a share of the population", 0, most, tick=per_cent, colours="RdPu")

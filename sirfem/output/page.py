@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sirfem.output.clock import Clock
-from sirfem.output.history import NEW_CASES, History
+from sirfem.output.history import History
 from sirfem.output.slider import Slider, data_url
 
 if TYPE_CHECKING:
@@ -92,15 +92,15 @@ def _verdict(history: History) -> str:
 
 
 def _headline(history: History, clock: Clock) -> str:
-    record, infectious = history.record, history.known(None)
+    record, infectious = history.record, history.ill
     people = record.totals[list(record.people or history.compartments)].iloc[0].sum()
     facts = [(_count(people), "people at the start")]
-    if NEW_CASES in record.cumulative:
-        cases = record.cumulative[NEW_CASES].iloc[-1]
+    if history.new_cases:
+        cases = history.curve(history.new_cases).iloc[-1]
         facts.append(
             (_count(cases), "new cases" + (f", {cases / people:.1%} of the people" if people > 0 else ""))
         )
-    curve = record.totals[infectious].dropna()
+    curve = history.curve(infectious).dropna()
     if len(curve):
         facts.append((_count(curve.max()), f"in {infectious} at its peak ({clock.words(curve.idxmax())})"))
     cards = "".join(f"<li><b>{escape(number)}</b>{escape(words)}</li>" for number, words in facts)
@@ -132,11 +132,11 @@ def _districts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
     names = table.index.get_level_values("district")[: len(table) // len(times)]
     totals = table.to_numpy().reshape(len(times), len(names), -1)
     counted = [history.names.index(name) for name in history.record.people or history.compartments]
-    people, infectious = totals[0][:, counted].sum(axis=1), history.known(None)
-    curves = totals[:, :, history.names.index(infectious)]
+    people, infectious = totals[0][:, counted].sum(axis=1), history.ill
+    curves = history.pick(totals, infectious)
     columns: list[tuple[str, Any]] = [("District", names), ("People", people)]
-    if NEW_CASES in history.labels:
-        cases = totals[-1, :, history.names.index(NEW_CASES)]
+    if history.new_cases:
+        cases = history.pick(totals[-1], history.new_cases)
         rates = np.divide(100 * cases, people, out=np.full(len(names), np.nan), where=people > 0)
         columns += [("New cases", cases), ("Attack rate, %", rates)]
     peak_times = np.where(curves.max(axis=0) > 0, times[curves.argmax(axis=0)], np.nan)

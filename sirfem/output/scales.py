@@ -8,7 +8,6 @@ import numpy as np
 
 from sirfem.base.space import Array
 from sirfem.output import style
-from sirfem.output.history import NEW_CASES
 from sirfem.output.whole import WholeRun
 
 LEVELS = 255
@@ -84,10 +83,10 @@ def scale_for(run: WholeRun, name: str, per_capita: bool, most: float) -> Scale:
     """The scale of a compartment or label that reaches `most`. Densities over uneven people get logarithms."""
     most = most if most > 1e-290 else 1.0
     shown = style.shortened(name)
-    what = shown if name in run.compartments else "Cases so far" if name == NEW_CASES else f"{shown} so far"
+    what = "Cases so far" if name == run.new_cases else f"{shown} so far" if run.is_flow(name) else shown
     if per_capita:
         return Scale(f"{what}, as a share of the local population", 0, most, tick=per_cent)
-    is_people = name in run.record.people or name in run.labels
+    is_people = run.parts(name)[0] in run.record.people or run.is_flow(name)
     area = "km²" if run.crs else "unit of area" if run.dimension == 2 else "unit of length"
     label = f"{what}, {'people ' if is_people else ''}per {area}"
     people = run.first_people[run.first_people > 0]

@@ -47,7 +47,7 @@ def data_url(data: bytes, kind: str = "image/png") -> str:
 def slider(pictures: Pictures) -> Slider:
     """The infectious and the cases first, as densities and as shares, and then the other compartments."""
     run = pictures.run
-    leading = [(name, share) for name in (run.known(None), run.cases()) for share in (False, True)]
+    leading = [(name, share) for name in (run.ill, run.cases()) for share in (False, True)]
     choices = list(dict.fromkeys(leading + [(name, False) for name in run.compartments]))[:_MOST_LAYERS]
     indices = maps.evenly(0, len(run.times) - 1, min(_MOST_TIMES, max(21, _MOST_IMAGES // len(choices))))
     layers = []
@@ -57,7 +57,7 @@ def slider(pictures: Pictures) -> Slider:
         frames = [draw(pictures, scale, run.values(index, name, per_capita)) for index in indices]
         layers.append(Layer(scale.label, _legend(scale) if run.dimension == 2 else "", frames))
     times = [run.times[index] for index in indices]
-    busiest = int(np.argmax(np.interp(times, run.record.totals.index, run.record.totals[run.known(None)])))
+    busiest = int(np.argmax(np.interp(times, run.record.totals.index, run.curve(run.ill))))
     backdrops = _backdrops(pictures) if run.dimension == 2 else ()
     return Slider([pictures.clock.words(time) for time in times], busiest, layers, *backdrops)
 

@@ -10,7 +10,7 @@ import numpy as np
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.output.clock import Clock
-from sirfem.output.history import NEW_CASES, History
+from sirfem.output.history import History
 from sirfem.run.record import Record
 
 if TYPE_CHECKING:
@@ -66,8 +66,8 @@ def by_district(history: History, districts: "Districts | None") -> "pd.DataFram
 
     times, names, totals = district_totals(history, districts)
     headings = [*history.compartments, *map(cumulative_heading, history.labels)]
-    if NEW_CASES in history.labels:
-        so_far = totals[:, :, history.names.index(NEW_CASES)]
+    if history.new_cases:
+        so_far = history.pick(totals, history.new_cases)
         totals = np.dstack([totals, np.diff(so_far, axis=0, prepend=0)])
         headings.append("new_cases")
     index = pd.MultiIndex.from_product([times, names], names=["time", "district"])

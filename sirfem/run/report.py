@@ -53,6 +53,10 @@ class Report:
     """The first violations, at most 100 of each property."""
     stopped: str | None = None
     """Why the run ended before its end time, if it did."""
+    ill: list[str] = field(default_factory=list)
+    """The compartments that curves and maps are of by default: the people who pass the disease on."""
+    new_cases: list[str] = field(default_factory=list)
+    """The labels of the flows that are new infections."""
     steps_by_scheme: dict[str, int] = field(default_factory=dict)
     """How many steps each scheme took. The default goes over from one to another as it needs."""
     pulses: dict[str, int] = field(default_factory=dict)

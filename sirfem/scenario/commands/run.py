@@ -10,7 +10,7 @@ from sirfem.base.errors import InputError, PropertyViolation
 from sirfem.base.files import whole_file
 from sirfem.base.parallel import from_root, on_root
 from sirfem.output.folder import claim, writing_to
-from sirfem.output.history import NEW_CASES, History
+from sirfem.output.history import History
 from sirfem.result import Result
 from sirfem.run.checkpoint_files import CheckpointFiles
 from sirfem.scenario.commands.folder import holding
@@ -173,14 +173,14 @@ class _Job:
 
 
 def _summary(result: Result) -> str:
-    report, name = result.report, History(result).known(None)
-    curve = result.totals[name]
+    report, history = result.report, History(result)
+    name, curve = history.ill, history.curve(history.ill)
     lines = [
         f"Reached t = {curve.index[-1]:g} in {report.steps:,} steps of {report.scheme} ({report.seconds:.1f} s).",
         f"{name} was highest at t = {curve.idxmax():g}, with {_count(curve.max())}.",
     ]
-    if NEW_CASES in result.cumulative:
-        lines[-1] += f" There were {_count(result.cumulative[NEW_CASES].iloc[-1])} new cases in all."
+    if history.new_cases:
+        lines[-1] += f" There were {_count(history.curve(history.new_cases).iloc[-1])} new cases in all."
     checks = (
         f"Checks failed {report.violation_count:,} times" if report.violation_count else "Every check held"
     )

@@ -16,7 +16,7 @@ from sirfem.base.files import whole_file
 from sirfem.base.parallel import failing_together, on_root
 from sirfem.output import style, tables
 from sirfem.output.clock import Clock
-from sirfem.output.history import NEW_CASES, History
+from sirfem.output.history import History
 from sirfem.result import Result
 from sirfem.scenario.commands.folder import holding
 from sirfem.scenario.experiment import Experiment
@@ -82,8 +82,8 @@ def _outcomes(experiment: Experiment, variants: list[Variant]) -> Iterator[_Outc
 
 
 def _outcome(result: Result, variant: Variant) -> _Outcome:
-    name, report, overall = History(result).known(None), result.report, tables.overall(result)
-    curve, scenario = result.totals[name], variant.scenario
+    history, report, overall = History(result), result.report, tables.overall(result)
+    name, curve, scenario = history.ill, history.curve(history.ill), variant.scenario
     row = {
         "end": curve.index[-1],
         f"peak_{name}": curve.max(),
@@ -92,8 +92,8 @@ def _outcome(result: Result, variant: Variant) -> _Outcome:
     }
     row |= {"minimum": report.minimum, "violations": report.violation_count, "steps": report.steps}
     curves = {style.shortened(name): curve.to_numpy()}
-    if NEW_CASES in result.cumulative:
-        curves["Cases so far"] = result.cumulative[NEW_CASES].to_numpy()
+    if history.new_cases:
+        curves["Cases so far"] = history.curve(history.new_cases).to_numpy()
     clock = Clock.of(result, scenario.run.start_date, scenario.output.time_unit)
     return _Outcome(row, " ".join((report.stopped or "").split()), clock, curve.index.tolist(), curves)
 
