@@ -149,6 +149,8 @@ class Checkpoints:
         run.report = replace(run.report, **counts | header["counts"], violations=violations)
         run.sound = run.report.minimum >= 0
         run.recorder.table = array("d", comm.bcast(state.arrays.get("table")).astype(float).tobytes())
+        if not comm.bcast("districts" in state.arrays):  # a run that began in version 1 has not kept them
+            run.recorder.by_district = None
         if run.recorder.by_district is not None:
             run.recorder.by_district.values = array("d", comm.bcast(state.arrays.get("districts")).tobytes())
         if "events" in header:

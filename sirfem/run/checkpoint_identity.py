@@ -88,6 +88,7 @@ class Identity:
 def as_in_version_1(then: Mapping[str, str], now: Mapping[str, str]) -> list[dict[str, str]]:
     """The facts as far as a checkpoint of version 1 can tell them. It knew a Custom kernel by its effect and
     its numbers alone, and its default scheme was ssprk104."""
+    now = {title: text for title, text in now.items() if title != "the list of districts"}
     scheme = now["the scheme"]
     if (scheme, then["the scheme"]) == ("auto", "ssprk104") or then["the scheme"].startswith(f"({scheme}, "):
         now = {**now, "the scheme": then["the scheme"]}

@@ -12,7 +12,7 @@ from sirfem.base.errors import InputError
 
 Table: TypeAlias = dict[str, Any]
 
-TERMS = ("flow", "source", "inflow", "outflow", "diffusion", "advection", "migration")
+TERMS = ("flow", "source", "inflow", "outflow", "diffusion", "advection", "migration", "pulse", "campaign")
 """The tables that stand for the Model's methods of the same names."""
 REPEATED = (*TERMS, "outbreak", "intervention")
 """The tables that are written [[name]], and counted from 1 in a key."""

@@ -9,6 +9,7 @@ from sirfem.base.space import Expression, VertexSpace
 from sirfem.result import Result
 from sirfem.run.run import Run
 from sirfem.run.settings import Settings
+from sirfem.scenario import timing
 from sirfem.scenario.document import TERMS
 from sirfem.scenario.grammar import Formula
 from sirfem.scenario.reader import Mistakes
@@ -38,8 +39,13 @@ class Experiment:
             with mistakes.under(f"barriers.{name}"):
                 self._translator.barrier(name)
         mistakes.raise_any()
+        for name in scenario.series:
+            with mistakes.under(f"series.{name}"):
+                self._translator.one_series(name)
+        mistakes.raise_any()
         with mistakes.under("model"):
             self.model = self._translator.model = self._model()
+            self.model.start_date = scenario.run.start_date
         mistakes.raise_any()
         for kind in TERMS:
             for number, term in enumerate(getattr(scenario, kind), start=1):
@@ -47,6 +53,11 @@ class Experiment:
                     self._add(kind, term, f"{kind}.{number}")
         mistakes.raise_any()
         self._warn_of_idle_barriers()
+        read = {(each.given_name or "").partition("[")[0] for each in self.model.declared.series()}
+        for name in (each for each in scenario.series if each not in read):
+            warn(
+                self.model.mesh.comm, f"No rate reads series.{name}, so it does nothing. Use it in a formula."
+            )
         for number, each in enumerate(scenario.intervention, start=1):
             if each.parameter not in self._translator.switched:
                 message = (
@@ -63,6 +74,8 @@ class Experiment:
             self._translator.constants,
         )
         changed = [key for key in old | new if old.get(key) != new.get(key)]
+        if self._translator.lags.intersection(changed) or (scenario.series and "run.start_date" in changed):
+            return False
         assigned = [key for key in changed if key in constants and isinstance(new.get(key), float)]
         if any(key not in assigned and not key.startswith(_OUTSIDE_THE_MODEL) for key in changed):
             return False
@@ -72,6 +85,7 @@ class Experiment:
             initial = _initial(scenario, self.site, mistakes)
         mistakes.raise_any()
         self.scheme, self.scenario, self.initial = _scheme(scenario.run.scheme), scenario, initial
+        self.model.start_date = scenario.run.start_date
         for key in assigned:
             constants[key].assign(new[key])
         return True
@@ -113,6 +127,9 @@ class Experiment:
         return model
 
     def _add(self, kind: str, term: Section, key: str) -> None:
+        if kind in ("pulse", "campaign"):
+            getattr(self.model, kind)(**timing.arguments_of(term, key, self._translator))
+            return
         add, arguments = getattr(self.model, kind), self._arguments(term, key)
         if kind == "flow":
             arguments.setdefault("target", None)

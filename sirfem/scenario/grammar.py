@@ -40,6 +40,7 @@ _OF_NUMBERS: dict[str, Callable[..., Any]] = {
 FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "laplacian"), 1)
 """How many arguments each takes."""
 FUNCTIONS |= dict.fromkeys(("min", "max", "quotient", "convolve"), 2)
+FUNCTIONS |= {"delayed": 2}
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")

@@ -12,7 +12,9 @@ from sirfem.scenario.grammar import DEEPEST, FUNCTIONS, NAME, Call, Tree, parse
 STATE, TIME, PEOPLE, PARAMETERS = "the compartments", "the time", "the population", "parameters"
 """What a formula may depend on, besides the place."""
 
-_RESERVED = {"t", "time", "x", "y", "pi", "population", *FUNCTIONS}
+_RESERVED = {"t", "time", "x", "y", "pi", "population", *FUNCTIONS} - {
+    "delayed"
+}  # which a stored scenario may use as a name
 _LARGEST = 5000  # operations, with every parameter written out
 
 
@@ -36,6 +38,7 @@ class Names:
     """Those of a built-in model."""
     fields: Collection[str] = ()
     vectors: Collection[str] = ()
+    series: Collection[str] = ()
     kernels: Collection[str] = ()
     barriers: Collection[str] = ()
     coordinates: Collection[str] = ()
@@ -86,6 +89,12 @@ class Names:
         if not isinstance(tree, Call):
             return Extent()
         arguments, needs = tree.arguments, set()
+        if tree.name == "delayed":
+            needs.add(STATE)
+            if isinstance(lag := arguments[1], Call) or (isinstance(lag, str) and lag not in self.parameters):
+                raise InputError(
+                    "Write delayed(formula, lag), where the lag is a number or a parameter's name."
+                )
         if tree.name in ("convolve", "laplacian"):
             self.require_mesh(tree.name)
             needs.add(STATE)
@@ -117,7 +126,9 @@ class Names:
             return self._extent_of_parameter(name, within)
         if name in self.vectors:
             raise InputError(f"{name} is a vector, which only a wind or a velocity can be.")
-        known = dict.fromkeys([*self.fields, *self.coordinates], "") | {"t": TIME}
+        known = dict.fromkeys([*self.fields, *self.coordinates], "") | dict.fromkeys(
+            ["t", *self.series], TIME
+        )
         known |= dict.fromkeys(self.compartments or (), STATE) | (
             {"population": PEOPLE} if self.has_people else {}
         )

@@ -95,6 +95,7 @@ def _names_in(document: Table, folder: Path) -> Names:
         rates=builtin.single_rates(model) if builtin else (),
         fields=[name for name in fields if name not in vectors],
         vectors=vectors,
+        series=list(_table(document, "series")),
         kernels=list(_table(document, "kernels")),
         barriers=list(_table(document, "barriers")),
         coordinates=("x", "y")[: len(box) if isinstance(box, list) else 2 * ("geography" in document)],

@@ -15,6 +15,7 @@ from sirfem.scenario.grammar import OPERATORS, Call, Formula, Tree
 from sirfem.scenario.schema import Scenario
 from sirfem.scenario.schema.barriers import BarrierFile
 from sirfem.scenario.schema.epidemic import DiscRule
+from sirfem.scenario.timing import make_series
 from sirfem.terms.model import Model
 from sirfem.terms.rates import quotient, switch, time
 
@@ -34,6 +35,7 @@ class Surroundings(Protocol):
 
     mesh: Mesh
     land: Any
+    districts: Any
     fields: dict[str, Expression]
 
     @property
@@ -52,6 +54,10 @@ class Translator:
         """The names whose interventions have been applied."""
         self.barriers: dict[str, Barrier] = {}
         """Those that have been read."""
+        self.series: dict[str, Expression | None] = {}
+        """Those that have been made; None while one is being made."""
+        self.lags: set[str] = set()
+        """The keys whose values are built into the model, although they may have a Constant too."""
         self._parameters: dict[tuple[str, bool], Expression] = {}
         self._operators: dict[str, kernels.KernelOperator] = {}
 
@@ -132,6 +138,8 @@ class Translator:
         first: Any = tree.arguments[0]
         if tree.name == "laplacian":
             return self.model.laplacian(first)
+        if tree.name == "delayed":
+            return self.model.delayed(self.translate(first, switched), self._lag(tree.arguments[1]))
         if tree.name == "convolve":
             return self.model.convolve(self.operator(first), self.translate(tree.arguments[1], switched))
         arguments = [self.translate(each, switched) for each in tree.arguments]
@@ -140,12 +148,36 @@ class Translator:
         except (ArithmeticError, ValueError) as error:  # UFL works out such things as 1/(0*S) at once
             raise InputError(f"The formula has no finite value: {error}") from error
 
+    def one_series(self, name: str) -> Expression:
+        """The series of this name, made once."""
+        if name not in self.series:
+            self.series[name] = None
+            try:
+                self.series[name] = make_series(name, self._scenario, self, self._site.districts)
+            except InputError:
+                del self.series[name]
+                raise
+        if self.series[name] is None:
+            raise InputError(f"The series {name} is defined by itself.")
+        return self.series[name]
+
+    def _lag(self, lag: Any) -> Any:
+        if not isinstance(lag, str):
+            return lag
+        value, interventions = self._scenario.parameters[lag], self._scenario.intervention
+        if not isinstance(value, float) or any(each.parameter == lag for each in interventions):
+            raise InputError(f"A lag cannot vary, so parameters.{lag} must be a number with no intervention.")
+        self.lags.add(f"parameters.{lag}")
+        return value
+
     def _named(self, name: str, switched: bool) -> Expression:
         if name in self._scenario.parameters:
             if (name, switched) not in self._parameters:
                 value = self.rate(self._scenario.parameters[name], f"parameters.{name}", switched=switched)
                 self._parameters[name, switched] = self.intervened(name, value) if switched else value
             return self._parameters[name, switched]
+        if name in self._scenario.series:
+            return self.one_series(name)
         if name in self._site.fields:
             return self._site.fields[name]
         if name in ("x", "y"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import firedrake
 import ufl
 
 from sirfem.base.constants import is_uniform
-from sirfem.base.dates import When
+from sirfem.base.dates import StartDate, When, origin_of
 from sirfem.base.errors import InputError, positive_number
 from sirfem.base.space import Expression
 from sirfem.operators.total import Total
@@ -31,6 +32,16 @@ class Timing:
         _declare: Any
         _checked_flow: Any
         _warn_if_repeated: Any
+
+    @property
+    def start_date(self) -> datetime | None:
+        """The date of time 0, if there is one. It may be set, as for a built-in model."""
+        return self.declared.origin
+
+    @start_date.setter
+    def start_date(self, date: StartDate) -> None:
+        if origin_of(date) != self.declared.origin:
+            self._declare(origin=origin_of(date))
 
     def delayed(self, expression: Expression, lag: float) -> Expression:
         """The value that the expression had `lag` ago, for use in a rate. Before the start it is that at the start.

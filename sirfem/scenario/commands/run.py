@@ -81,9 +81,13 @@ class _Job:
             on_root(comm, self._begin)
             if site.land is not None:
                 site.land.save(files.folder / _GEOGRAPHY, overwrite=True)
+        timed = scenario.output.times_of(scenario.run) is not None
         try:
             result = experiment.solve(
-                checkpoint=files.folder, checkpoint_every=scenario.run.checkpoint_every, resume=True
+                districts=site.districts if timed else None,
+                checkpoint=files.folder,
+                checkpoint_every=scenario.run.checkpoint_every,
+                resume=True,
             )
         except PropertyViolation as violation:
             try:

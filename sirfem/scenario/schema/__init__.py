@@ -8,7 +8,7 @@ from sirfem.base.errors import InputError
 from sirfem.scenario import values
 from sirfem.scenario.document import TERMS, Table, leaves
 from sirfem.scenario.names import Names
-from sirfem.scenario.schema import epidemic, land
+from sirfem.scenario.schema import epidemic, land, timing
 from sirfem.scenario.schema.barriers import BARRIERS
 from sirfem.scenario.schema.running import Output, Run
 from sirfem.scenario.section import Section
@@ -20,6 +20,11 @@ FORMAT = 1
 def _parameter_name(name: str, names: Names) -> str:
     names.require_free(name, taken=[*(names.compartments or ()), *names.fields, *names.vectors])
     return name
+
+
+def _series_name(name: str, names: Names) -> str:
+    names.require_free(name, taken=names.parameters)
+    return _parameter_name(name, names)
 
 
 def _field_name(name: str, names: Names) -> str:
@@ -54,6 +59,7 @@ class Scenario(Recipe):
     parameters: dict[
         Annotated[str, by(_parameter_name)], Annotated[Any, by(values.formula(signed=True))]
     ] = {}
+    series: dict[Annotated[str, by(_series_name)], Annotated[Any, by(timing.SERIES)]] = {}
     barriers: dict[str, Annotated[Any, by(BARRIERS)]] = {}
     kernels: dict[str, Annotated[Any, by(epidemic.KERNELS)]] = {}
     model: Annotated[Any, by(epidemic.model)]
@@ -64,6 +70,8 @@ class Scenario(Recipe):
     diffusion: list[epidemic.Diffusion] = []
     advection: list[epidemic.Advection] = []
     migration: list[epidemic.Migration] = []
+    pulse: list[timing.Pulse] = []
+    campaign: list[timing.Campaign] = []
     initial: dict[Compartment, Density] = {}
     outbreak: list[Annotated[Any, by(epidemic.OUTBREAKS)]] = []
     intervention: list[epidemic.Intervention] = []
