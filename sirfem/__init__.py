@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from sirfem.base.errors import InputError, PropertyViolation, SirfemWarning
 
 if TYPE_CHECKING:
-    from sirfem import analysis, geo, kernels, models, operators, schemes, terms
+    from sirfem import analysis, contacts, geo, kernels, models, operators, schemes, terms
     from sirfem.kernels import KernelOperator
     from sirfem.operators.barrier import Barrier
     from sirfem.result import Result
@@ -30,6 +30,7 @@ __all__ = [
     "Step",
     "System",
     "analysis",
+    "contacts",
     "discretise",
     "geo",
     "kernels",

@@ -15,7 +15,7 @@ LAYERS = [
     {"operators"},
     {"geo", "kernels"},
     {"terms"},
-    {"models", "system"},
+    {"contacts", "models", "system"},
     {"schemes"},
     {"run"},
     {"output"},

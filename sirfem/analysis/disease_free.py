@@ -15,13 +15,15 @@ from sirfem.terms.model import Model
 def infected_compartments(model: Model, *, time: float = 0.0) -> tuple[str, ...]:
     """The compartments that new cases enter, those that infect, and those that lie between."""
     with frozen(model, time, events=True, delays=True) as moment:
-        return moment.infection.names
+        return moment.infection.compartments
 
 
 def disease_free_state(
     model: Model, initial: Densities | None = None, *, settle: bool = True, time: float = 0.0
 ) -> dict[str, Any]:
     """The steady state with nobody infected, by name: Functions, or numbers for a well-mixed model.
+
+    With groups, each is a dict by group.
 
     :param initial: the population, given as to `solve`. Its infected are counted as susceptible again.
         It is needed unless births and deaths decide how many people there are.

@@ -1,6 +1,7 @@
 """The speed at which an outbreak spreads into uniform country."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import sympy
@@ -13,8 +14,10 @@ from sirfem.analysis.next_generation import strains
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.operators import Operator
+from sirfem.operators.groups import Mixing
 from sirfem.terms.algebra import Algebra, Formula
 from sirfem.terms.model import Model
+from sirfem.terms.reals import without_overflow
 from sirfem.terms.slopes import slope
 from sirfem.terms.symbols import Laplacian
 from sirfem.terms.term import Movement
@@ -80,81 +83,117 @@ def _slowest(waves: "_Waves", cycles: list[np.ndarray], unit: Array) -> tuple[fl
 
 
 class _Waves:
-    """The linearised model on exp(−vector·x), which every operator only multiplies by a number."""
+    """The linearised model on exp(−vector·x), which an operator in space only multiplies by a number.
+
+    Its unknowns are the infected rows, group by group.
+    """
 
     def __init__(self, moment: Moment, state: Array) -> None:
-        self._moment, self._algebra = moment, Algebra(moment.model.compartments)
-        self._factors: dict[Formula, Callable[[Array], float]] = {}
-        names, densities = moment.model.names, self._algebra.densities
-        density = dict(zip(names, densities, strict=True))
-        slopes = dict.fromkeys([*names, None], sympy.Integer(0))
-        mobilities: dict[Movement, Formula] = {}
-        for term in moment.model.declared.movements:
-            if term.compartment in moment.infection.names:
-                rate = self._algebra.formula(term.rate) * self._algebra.formula(term.pull)
-                mobilities[term] = rate
-                slopes[term.compartment] += rate * self._net(term.operator) * density[term.compartment]
+        form, infected = moment.system.form, moment.infection.names
+        self._moment, self._algebra = moment, Algebra(form.declared.compartments)
+        self._count = len(form.space.groups) or 1
+        self._density = dict(zip(form.layout.names, self._algebra.densities, strict=True))
+        self._levels: dict[Formula, Array] = {
+            density: self._uniform(row, f"The disease-free {name}")
+            for (name, density), row in zip(self._density.items(), state, strict=False)
+        }
+        """The value of each symbol in each group, ahead of the front."""
+        self._infected = [self._density[name] for name in infected]
+        self._steps: dict[Formula, tuple[Operator, bool, dict[Formula, Array]]] = {}
+        """For each product: its operator, whether it is a net gain, and the slopes of its argument."""
+        slopes = dict.fromkeys([*self._density, None], sympy.Integer(0))
         for flow in moment.system.flows:
-            if flow.boundary is None:
-                amount = self._algebra.formula(flow.rate) * density.get(flow.source or "", 1)
+            if flow.boundary is None and {flow.source, flow.target} & set(infected):
+                amount = self._algebra.formula(flow.rate) * self._density.get(flow.source or "", 1)
                 slopes[flow.source] -= amount
                 slopes[flow.target] += amount
-
-        rest = {
-            density[name]: self._uniform(row, f"The disease-free {name}")
-            for name, row in zip(names, state, strict=False)
-        }
-        for term, rate in mobilities.items():
-            if rate != 0 and rate.xreplace(rest) == 0:
-                raise InputError(
-                    f"The rate of {term} is 0 ahead of the front, which is therefore pushed from behind and has "
-                    "no linear speed. Measure its speed in a run."
-                )
-        infected = moment.infection.names
-        matrix = sympy.Matrix([slopes[name] for name in infected]).xreplace(self._operators(rest))
-        matrix = sympy.Matrix([[slope(each, density[name]) for name in infected] for each in matrix])
-        matrix = matrix.xreplace(rest | self._numbers(matrix))
-        self._matrix = sympy.lambdify(list(self._factors), matrix)
-        self.links = np.array([[float(not each.is_zero) for each in row] for row in matrix.tolist()])
-        """1 where the column's compartment acts on the row's."""
+        for term in form.declared.movements:
+            if {term.source, term.target} & set(infected):
+                self._add_movement(term, slopes)
+        self._rows = [self._slopes(slopes[name]) for name in infected]
+        self.links = 1.0 * (self._matrix(lambda _: np.pi) != 0)
+        """1 where the column's unknown acts on the row's."""
 
     def growth(self, vector: Array, rows: np.ndarray) -> float:
-        """Of the compartments in these rows, by themselves."""
+        """Of the unknowns in these rows, by themselves."""
         with np.errstate(all="ignore"):
-            matrix = np.array(
-                self._matrix(*(factor(vector) for factor in self._factors.values())), dtype=float
-            )[np.ix_(rows, rows)]
+            matrix = self._matrix(lambda each: each.transform(vector) - each.transform(0 * vector))
+        matrix = matrix[np.ix_(rows, rows)]
         return float(np.linalg.eigvals(matrix).real.max()) if np.isfinite(matrix).all() else np.inf
 
-    def _operators(self, rest: dict[Formula, Formula]) -> dict[Formula, Formula]:
-        """Each convolution and Laplacian, near the uniform state."""
-        replaced: dict[Formula, Formula] = {}
-        for symbol, (meaning, formula) in self._algebra.nonlocals.items():
-            argument = formula.xreplace(replaced)
-            level = argument.xreplace(rest)
-            net = self._net(meaning.operator) * (argument - level)
-            replaced[symbol] = net if isinstance(meaning, Laplacian) else argument + net
-        return replaced
+    def _matrix(self, net: Callable[[Operator], float]) -> Array:
+        """`net` is what an operator makes of the wave, less what it makes of a constant."""
+        units = np.eye(len(self._infected) * self._count)
+        changes = dict(zip(self._infected, np.split(units, len(self._infected)), strict=True))
 
-    def _numbers(self, matrix: Formula) -> dict[Formula, Formula]:
+        def times(factor: Any, change: Array) -> Array:
+            return np.where((change != 0) & (factor != 0), factor * change, 0.0)  # a factor may overflow
+
+        def chained(slopes: dict[Formula, Array]) -> Array:
+            terms = (times(values[:, None], changes[symbol]) for symbol, values in slopes.items())
+            return sum(terms, np.zeros((self._count, len(units))))
+
+        for symbol, (operator, is_net, slopes) in self._steps.items():
+            if isinstance(operator, Mixing):
+                changes[symbol] = operator.weights @ chained(slopes)
+            else:
+                changes[symbol] = times(net(operator) + (not is_net), chained(slopes))
+        return np.concatenate([chained(slopes) for slopes in self._rows])
+
+    def _add_movement(self, term: Movement, slopes: dict[str | None, Formula]) -> None:
+        rate = self._algebra.formula(term.rate) * self._algebra.formula(term.pull)
+        amount, gain = rate * self._density[term.source], sympy.Dummy(real=True)
+        between_groups = isinstance(term.operator, Mixing)
+        if not between_groups and rate.has(*self._density.values()) and not self._level(rate).any():
+            raise InputError(
+                f"The rate of {term} is 0 ahead of the front, which is therefore pushed from behind and has "
+                "no linear speed. Measure its speed in a run."
+            )
+        self._add_product(gain, term.operator, amount, is_net=not between_groups)
+        slopes[term.target] += gain
+        slopes[term.source] -= amount if between_groups else 0
+
+    def _add_product(self, symbol: Formula, operator: Operator, argument: Formula, *, is_net: bool) -> None:
+        level = self._level(argument)
+        self._levels[symbol] = (
+            operator.weights @ level if isinstance(operator, Mixing) else level * (not is_net)
+        )
+        if slopes := self._slopes(argument):
+            self._steps[symbol] = (operator, is_net, slopes)
+
+    def _slopes(self, formula: Formula) -> dict[Formula, Array]:
+        """By each symbol that the wave changes."""
+        self._read(formula)
+        changing = [each for each in (*self._infected, *self._steps) if formula.has(each)]
+        return {each: self._level(slope(formula, each)) for each in changing}
+
+    def _level(self, formula: Formula) -> Array:
+        self._read(formula)
+        symbols = list(formula.free_symbols)
+        function = sympy.lambdify(symbols, without_overflow(formula), ["scipy", "numpy"], docstring_limit=0)
+        with np.errstate(all="ignore"):  # both branches of a quotient are evaluated
+            return np.full(self._count, function(*map(self._levels.get, symbols)), dtype=float)
+
+    def _read(self, formula: Formula) -> None:
+        """Find the levels of the formula's symbols, in the same order on every rank."""
         algebra, space = self._algebra, self._moment.system.space
-        numbers = {symbol: sympy.Float(float(constant)) for symbol, constant in algebra.constants.items()}
-        for symbol, field in algebra.fields.items():
-            if matrix.has(symbol):
-                numbers[symbol] = self._uniform(space.sample(field, "A field in a rate"), "A rate")
-        return numbers | {algebra.time: sympy.Float(self._moment.t)}
+        for symbol in sorted(formula.free_symbols, key=str):
+            if symbol in self._levels:
+                continue
+            if symbol in algebra.nonlocals:
+                meaning, argument = algebra.nonlocals[symbol]
+                self._add_product(symbol, meaning.operator, argument, is_net=isinstance(meaning, Laplacian))
+            elif symbol in algebra.fields:
+                values = space.sample(algebra.fields[symbol], "A field in a rate")
+                self._levels[symbol] = self._uniform(values, "A rate")
+            else:
+                value = self._moment.t if symbol == algebra.time else algebra.constants[symbol]
+                self._levels[symbol] = np.full(self._count, float(value))
 
-    def _net(self, operator: Operator) -> Formula:
-        """A symbol for what the operator makes of the wave, less what it makes of a constant."""
-        symbol = sympy.Symbol(f"m{len(self._factors)}", real=True)
-        still = operator.transform(np.zeros(operator.space.dimension))
-        self._factors[symbol] = lambda vector: operator.transform(vector) - still
-        return symbol
-
-    def _uniform(self, values: Array, title: str) -> Formula:
-        system = self._moment.system
-        high = system.space.uniform(values[system.form.free > 0], title)
-        return sympy.Float(high) if high else sympy.Integer(0)
+    def _uniform(self, values: Array, title: str) -> Array:
+        space, free = self._moment.system.space, self._moment.system.form.free > 0
+        pairs = zip(space.split(values), space.split(free), strict=True)
+        return np.array([space.uniform(part[kept], title) for part, kept in pairs])
 
 
 def _unit(direction: Sequence[float] | float | None, dimension: int) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import sympy
 
@@ -24,7 +25,12 @@ class Infection:
         self._density = dict(zip(self._names, system.form.algebra.densities, strict=True))
         self._rates = local_rates(system, t)
         self._contagion = Contagion(self._rates, self._density)
-        labelled = [flow for flow in system.flows if flow.label == INFECTION]
+        labelled = [flow for flow in _conversions(system) if flow.label == INFECTION]
+        if any(flow.target in self._names[len(system.layout.compartments) :] for flow in labelled):
+            raise InputError(
+                "The analysis cannot take a flow of new infections that has stages. Give the stages to the "
+                "flow that follows it."
+            )
         self.flows = labelled + self._contagion.unlabelled(labelled)
         """The new infections."""
         if not self.flows or any(flow.target is None for flow in self.flows):
@@ -40,6 +46,8 @@ class Infection:
         ]
         self.names = tuple(name for name in self._names if name in infected)
         self.rows = [self._names.index(name) for name in self.names]
+        self.compartments = tuple(dict.fromkeys(system.layout.wholes[row] for row in self.rows))
+        """The names, without the hidden stages."""
         self.other_rows = [row for row, name in enumerate(self._names) if name not in infected]
 
     def origin(self, name: str) -> str | None:
@@ -122,6 +130,11 @@ class Infection:
         return distances
 
 
+def _conversions(system: Equations) -> list[Any]:
+    """The flows, with those between groups that lead into another compartment."""
+    return [term for term in system.terms if term.source != term.target]
+
+
 def local_rates(system: Equations, t: float | None) -> dict[Flow, Formula]:
     """The rates that are not 0, with each operator as a factor of its argument."""
     form, ingredients = system.form, system.ingredients
@@ -137,7 +150,10 @@ def local_rates(system: Equations, t: float | None) -> dict[Flow, Formula]:
         values[symbol] = symbol * product.argument.xreplace(values)
     for symbol in form.delays if t is None else ():  # again, for a delay of a product
         values[symbol] = values[symbol].xreplace(values)
-    rates = {flow: sympy.sympify(form.rates[flow].xreplace(values)) for flow in system.flows}
+    transfers = {flow: form.transfers[flow] for flow in _conversions(system)}
+    rates = {
+        flow: sympy.sympify((each.rate * each.leaving).xreplace(values)) for flow, each in transfers.items()
+    }
     return {flow: rate for flow, rate in rates.items() if not rate.is_zero}
 
 

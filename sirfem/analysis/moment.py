@@ -57,6 +57,15 @@ class Moment:
     def require_well_mixed(self, what: str) -> None:
         if not self.model.declared.well_mixed:
             raise InputError(f"{what} is for a well-mixed model. Declare the model with mesh=None.")
+        if self.model.groups:
+            raise InputError(
+                f"{what} does not take a model with groups. Give each group compartments of its own instead."
+            )
+
+    @property
+    def is_point(self) -> bool:
+        """Whether each row of a state is one number."""
+        return self.model.declared.well_mixed and not self.model.groups
 
     def largest(self, values: Array) -> float:
         """The largest size of any value on any rank."""
@@ -64,11 +73,24 @@ class Moment:
         return float(self.system.space.comm.allreduce(size, op=MPI.MAX))
 
     def by_name(self, state: Array) -> dict[str, Any]:
-        """A state as users get it: numbers for a well-mixed model, and else Functions."""
-        rows = zip(self.model.names, state, strict=False)
-        if self.model.declared.well_mixed:
-            return {name: float(np.ravel(row)[0]) for name, row in rows}
-        return {name: self.system.space.function(row, name) for name, row in rows}
+        """A state as users get it: numbers for a well-mixed model, and else Functions; by group, if any."""
+        layout, space = self.system.layout, self.system.space
+        if not self.model.groups and not self.is_point:
+            return layout.densities(space, state)
+
+        def shown(values: Array, name: str) -> Any:
+            mixed = self.model.declared.well_mixed
+            return float(np.ravel(values)[0]) if mixed else space.base.function(values, name)
+
+        rows = {name: state[layout.stages(name)].sum(axis=0) for name in layout.compartments}
+        if self.is_point:
+            return {name: shown(row, name) for name, row in rows.items()}
+        return {
+            name: {
+                group: shown(part, name) for group, part in zip(space.groups, space.split(row), strict=True)
+            }
+            for name, row in rows.items()
+        }
 
 
 def time_in(model: Model, name: str, when: When) -> float:
@@ -86,8 +108,6 @@ def frozen(model: Model, time: When, *, events: bool = False, delays: bool = Fal
     discretise(model).refuse("This analysis", events=not events, delays=not delays)
     whole, model = model.declared, _without_timing(model)
     t, system = time_in(model, "The time", time), discretise(model)
-    if system.form.declared is not system.form.stated:
-        raise InputError("The analyses do not take a model with groups or stages.")
     with keeping_the_time():
         equations = system.equations(t)
         equations.ingredients.require_covering(t, t)

@@ -24,7 +24,7 @@ class AtPoint:
     """The matrices over the infected compartments, R0, and the eigenvectors of F·V⁻¹ within the fittest strain."""
 
     def __init__(self, moment: Moment, state: Array) -> None:
-        self._moment, self._state = moment, state[: len(moment.model.names), 0]
+        self._moment, self._state = moment, state[: len(moment.system.layout.names), 0]
         moment.infection.require_no_jump()
         self.infections = self.jacobian(moment.infection.flows)
         self.transitions = -self.jacobian(_transitions(moment))
@@ -212,6 +212,6 @@ def _require_finite(moment: Moment, derivatives: Array) -> None:
 
 def _endless(moment: Moment) -> InputError:
     return InputError(
-        f"R0 is not finite: even without new infections, the infected ({', '.join(moment.infection.names)}) "
+        f"R0 is not finite: even without new infections, the infected ({', '.join(moment.infection.compartments)}) "
         f'do not die away. Give each a way out everywhere, and label every new infection "{INFECTION}".'
     )

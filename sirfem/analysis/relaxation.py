@@ -32,7 +32,7 @@ def come_to_rest(moment: Moment, state: Array) -> Array:
     )
     if not system.terms:
         return state
-    stepper = (_AtPoint if moment.model.declared.well_mixed else _OnMesh)(system, moment.t)
+    stepper = (_AtPoint if moment.is_point else _OnMesh)(system, moment.t)
     count, u, length = len(system.layout.names), state.copy(), 1.0
     for _ in range(_STEPS):
         slope, rates = stepper.linearise(u)

@@ -22,7 +22,7 @@ def r0(model: Model, disease_free: Densities | None = None, *, time: float = 0.0
     """
     with frozen(model, time, events=True, delays=True) as moment:
         state = given_or_derived(moment, disease_free)
-        return AtPoint(moment, state).r0 if model.declared.well_mixed else OnMesh(moment, state).solve()[0]
+        return AtPoint(moment, state).r0 if moment.is_point else OnMesh(moment, state).solve()[0]
 
 
 def r0_map(
@@ -52,11 +52,12 @@ def r0_routes(
         moment.require_well_mixed("The split of R0 by route")
         generation = AtPoint(moment, given_or_derived(moment, disease_free))
         present, overlap = generation.stays @ generation.right, generation.left @ generation.right
+        whole = dict(zip(moment.system.layout.names, moment.system.layout.wholes, strict=True))
         routes: dict[tuple[str, str], float] = {}
         for flow in moment.infection.flows:
             parts = generation.left @ generation.jacobian([flow]) * present
             for name, part in zip(moment.infection.names, parts, strict=True):
                 if part and generation.r0:
-                    route = (name, str(flow.source or flow.target))
+                    route = (whole[name], whole[str(flow.source or flow.target)])
                     routes[route] = routes.get(route, 0.0) + float(part / overlap)
         return routes

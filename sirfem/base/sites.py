@@ -56,3 +56,19 @@ class Sites(VertexSpace):
 
     def group_at(self, point: tuple[float, ...]) -> str:
         return f"the group {self.groups[int(point[-1])]}"
+
+
+def summed(space: VertexSpace, stages: Array, name: str) -> firedrake.Function:
+    """A compartment's density, from a row for each stage. It remembers its parts, for a run that starts from it."""
+    function = space.function(stages.sum(axis=0) if len(stages) > 1 else stages[0], name)
+    if space.groups or len(stages) > 1:
+        function._sirfem_parts = (space.groups, np.array(stages), np.array(function.dat.data_ro))
+    return function
+
+
+def parts_of(space: VertexSpace, value: Expression) -> Array | None:
+    """What `summed` made a Function from, if that has these groups and has not been changed since. Collective."""
+    groups, stages, values = getattr(value, "_sirfem_parts", (None, None, None))
+    if groups != space.groups or value.function_space() != space.functions:
+        return None
+    return None if space.comm.allreduce(not np.array_equal(values, value.dat.data_ro)) else stages

@@ -1,12 +1,14 @@
 """SIR with three ways for the disease to travel."""
 
 from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 from sirfem.base.space import Expression, Mesh
 from sirfem.kernels import Kernel
+from sirfem.models.mixing import Mixer
 from sirfem.operators import Operator
 from sirfem.terms.model import Model
-from sirfem.terms.rates import quotient
 
 
 def nonlocal_sir(
@@ -16,17 +18,24 @@ def nonlocal_sir(
     recovery: Expression,
     vaccination: Expression = 0,
     frequency_dependent: bool = False,
+    *,
+    groups: Mapping[str, Expression] | None = None,
+    contacts: Any = None,
 ) -> Model:
     """SIR with infection at a distance (Csomós and Takács, 2021; Takács and Hadjimichael, 2022).
 
     S → I at β·K I, I → R at b and S → R at c, where β is `contact`, b `recovery` and c `vaccination`.
     The frequency-dependent form, β·K I / K N, is the one for real population maps.
+
+    With `groups`, as for `Model`, any rate may be a list or a dict by group, and `contacts` is a contact matrix.
     """
-    model = Model(mesh, "S I R")
+    model = Model(mesh, "S I R", groups=groups)
     S, I, R = model.compartments
-    exposure = model.convolve(kernel, I)
-    if frequency_dependent:
-        exposure = quotient(exposure, model.convolve(kernel, S + I + R))
+    mixer, nearby = Mixer(model, contacts), partial(model.convolve, kernel)
+    contact, recovery, vaccination = map(mixer.rate, (contact, recovery, vaccination))
+    exposure = (
+        mixer.share_met(nearby(I), nearby(S + I + R)) if frequency_dependent else mixer.density_met(I, nearby)
+    )
     model.flow(S, I, contact * exposure, label="infection")
     model.flow(I, R, recovery, label="recovery")
     if vaccination != 0:
@@ -49,16 +58,25 @@ def lssir(mesh: Mesh, theta: Expression, phi: Expression, recovery: Expression) 
 
 
 def dssir(
-    mesh: Mesh, contact: Expression, recovery: Expression, diffusivity: Expression | Mapping[str, Expression]
+    mesh: Mesh,
+    contact: Expression,
+    recovery: Expression,
+    diffusivity: Expression | Mapping[str, Expression],
+    *,
+    groups: Mapping[str, Expression] | None = None,
+    contacts: Any = None,
 ) -> Model:
     """SIR with local infection, in a population that diffuses (Faragó and Horváth, 2018).
 
     S → I at kI and I → R at b, where k is `contact`. `diffusivity` is one value, or a dict by compartment.
+
+    With `groups`, as for `Model`, any rate may be a list or a dict by group, and `contacts` is a contact matrix.
     """
-    model = Model(mesh, "S I R")
+    model = Model(mesh, "S I R", groups=groups)
     S, I, R = model.compartments
-    model.flow(S, I, contact * I, label="infection")
-    model.flow(I, R, recovery, label="recovery")
-    for compartment, d in model.per_compartment(diffusivity):
+    mixer = Mixer(model, contacts)
+    model.flow(S, I, mixer.rate(contact) * mixer.density_met(I), label="infection")
+    model.flow(I, R, mixer.rate(recovery), label="recovery")
+    for compartment, d in mixer.by_compartment(diffusivity):
         model.diffusion(compartment, d)
     return model

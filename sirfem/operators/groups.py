@@ -44,6 +44,9 @@ class OnSites(Operator):
         self._made_from, self.version = versions, self.version + 1
         return True
 
+    def transform(self, vector: Array) -> float:
+        return self.originals[0].transform(vector)
+
     def summary(self) -> dict[str, Any] | None:
         return self.originals[0].summary() if self.originals else None
 
@@ -98,9 +101,6 @@ class InEachGroup(OnSites):
         adjoint = self.original.adjoint()
         return self if adjoint is self.original else InEachGroup(self.sites, adjoint)
 
-    def transform(self, vector: Array) -> float:
-        return self.original.transform(vector)
-
     def _parts(self, vectors: Vectors) -> Vectors:
         if isinstance(vectors, np.ndarray) and vectors.flags.c_contiguous:
             return self.sites.lines(vectors)
@@ -142,8 +142,6 @@ class _Adjoint(OnSites, Adjoint):
 
 def on_sites(sites: Sites, operator: Operator) -> Operator:
     """The operator for vectors that run over the sites."""
-    if isinstance(operator, EdgesByGroup):
-        return EdgesByGroup(sites, operator.originals)
     if isinstance(operator, OnSites):
         return operator
     if isinstance(operator, Edges):

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields
 from datetime import date
 from importlib import metadata
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from sirfem.base.dates import origin_of
 from sirfem.base.errors import InputError
 from sirfem.base.gathering import Gathering, WholeMesh
 from sirfem.base.parallel import from_root, on_root
+from sirfem.base.sites import Sites, summed
 from sirfem.base.space import Array, Mesh, VertexSpace
 from sirfem.output import folder as folders
 from sirfem.output import tables, vtk
@@ -32,7 +34,7 @@ from sirfem.run.snapshots import Snapshots
 FORMAT = "sirfem result"
 FORMAT_VERSION = 1
 
-_TABLES, _DISTRICTS = "fields/tables.npy", "fields/districts.npy"
+_TABLES, _DISTRICTS, _GROUPS = "fields/tables.npy", "fields/districts.npy", "fields/groups.npy"
 _PACKAGES = (
     "sirfem",
     "firedrake",
@@ -89,6 +91,7 @@ def description(run: WholeRun, clock: Clock, settings: Any) -> dict[str, Any]:
             "settings": settings,
             "versions": versions,
         }
+        | ({"groups": record.snapshots.groups} if record.snapshots.groups else {})
     )
     if record.district_totals is not None:
         described["districts"] = list(record.district_totals.names)
@@ -102,8 +105,14 @@ def write_fields(folder: Path, run: WholeRun) -> None:
     (folder / "fields").mkdir()
     names = [*run.compartments, *map(tables.cumulative_heading, run.labels)]
     files = [_snapshot_file(index) for index in range(len(run.times))]
+    groups = run.record.snapshots.groups
+    # The sums come first, and then each of them group by group.
+    names += [f"{name}[{group}]" for name in names for group in groups]
+    wanted = [*product(run.names, [None]), *product(run.names, groups)]
     for index, file in enumerate(files):
-        vtk.write_grid(folder / file, run.mesh, names, (run.field(index, name) for name in run.names))
+        vtk.write_grid(folder / file, run.mesh, names, (run.field(index, *each) for each in wanted))
+    if run.record.by_group is not None:
+        np.save(folder / _GROUPS, run.record.by_group.to_numpy().astype("<f8"))
     vtk.write_series(folder / "fields.pvd", run.times, files)
     # totals.csv is for people, who may open it and save it again.
     table = tables.overall(run.record)
@@ -138,12 +147,15 @@ def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> Record:
     def read(file: str, position: int) -> Array:
         return gathering.scatter(on_root(comm, lambda: saved.field(file, position, len(whole.points))))
 
+    space = Sites(space, saved.groups) if saved.groups else space
     snapshots = Snapshots(space, saved.compartments, saved.labels)
+    count = len(snapshots.names)
+    positions = range(count, count * (1 + len(saved.groups))) if saved.groups else range(count)
     for index, time in enumerate(saved.times):
-        snapshots.append(
-            time, np.array([read(_snapshot_file(index), i) for i in range(len(snapshots.names))])
-        )
-    state = {name: space.function(snapshots.field(-1, name), name) for name in saved.compartments}
+        snapshots.append(time, np.array([read(_snapshot_file(index), i) for i in positions]))
+    state = {
+        name: summed(space, snapshots.parts(-1, name).reshape(1, -1), name) for name in saved.compartments
+    }
     on_root(comm, saved.require_unchanged)
     return Record(
         mesh,
@@ -153,6 +165,7 @@ def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> Record:
         saved.people,
         snapshots,
         saved.report,
+        by_group=saved.by_group,
         start_date=saved.origin,
         district_totals=saved.by_district,
     )
@@ -193,6 +206,11 @@ class _Saved:
                 self.by_district = DistrictTotals(
                     names, values.reshape(len(index), len(names), table.shape[1] - 1, -1)
                 )
+            self.groups, self.by_group = tuple(map(str, described.get("groups", ()))), None
+            if self.groups:
+                pairs = pd.MultiIndex.from_product([index, self.groups], names=["time", "group"])
+                table = np.array(np.load(folder / _GROUPS, mmap_mode="r"))
+                self.by_group = pd.DataFrame(table, pairs, [*self.compartments, *self.labels])
 
     def mesh(self) -> WholeMesh:
         with self._reading():

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sirfem.geo import Districts
 
 _MOST_DISTRICTS = 11
+_MOST_GROUPS = 18  # whose names fit on an axis
 
 
 def colours(history: History) -> dict[str, str]:
@@ -51,8 +52,12 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
     groups = {title: names for title, names in groups.items() if names}
     has_cases = history.new_cases is not None and len(totals) > 1
     count = len(groups) + has_cases
-    figure = style.new_figure(max(4.1 * count, 6.5), 3.6)
-    panels = figure.subplots(1, count, squeeze=False)[0]
+    by_group = has_cases and record.by_group is not None
+    figure = style.new_figure(max(4.1 * (count + by_group), 6.5), 3.6)
+    panels = figure.subplots(1, count + by_group, squeeze=False)[0]
+    if by_group:
+        _draw_attack_rates(panels[-1], history, people)
+        panels = panels[:-1]
     moments = [clock.moment(time) for time in totals.index]
     for axes, (title, names) in zip(panels, groups.items(), strict=False):
         draw_lines(axes, moments, {name: totals[name].to_numpy() for name in names}, history)
@@ -65,6 +70,21 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
     for axes in panels:
         style.time_axis(axes.xaxis, clock)
     return figure
+
+
+def _draw_attack_rates(axes: Any, history: History, people: list[str]) -> None:
+    by_group: Any = history.record.by_group
+    times = by_group.index.unique("time")
+    sizes = by_group.loc[times[0], people].sum(axis=1)
+    rates = (
+        100
+        * by_group.loc[times[-1], history.parts(str(history.new_cases))].sum(axis=1)
+        / sizes.where(sizes > 0)
+    )
+    axes.barh(range(len(rates)), rates, color=ALERT, alpha=0.75)
+    named = range(0, len(rates), math.ceil(len(rates) / _MOST_GROUPS))
+    axes.set_yticks(named, [style.shortened(rates.index[k]) for k in named])
+    axes.set_title("New cases per 100 of each group")
 
 
 def simulated_reports(

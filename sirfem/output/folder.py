@@ -19,8 +19,8 @@ REPORT = "report.json"
 """It lists the other files and is put in place last, so a folder that has it has them all."""
 
 _OWN_FILE = re.compile(
-    r"report\.(json|html)|totals(_by_district)?\.csv|(curves|maps|summary|observed)\.png|fields\.pvd"
-    r"|fields/(\d{4,}\.vtu|tables\.npy)"
+    r"report\.(json|html)|totals(_by_district|_by_group)?\.csv|(curves|maps|summary|observed)\.png|fields\.pvd"
+    r"|fields/(\d{4,}\.vtu|(tables|districts|groups)\.npy)"
 )
 _LOCK, _DRAFT, _READY, _REPLACED = ".sirfem-lock", ".sirfem-draft", ".sirfem-ready", "replaced.json"
 

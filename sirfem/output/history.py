@@ -51,9 +51,10 @@ class History:
         """From an array whose last axis runs over `names`."""
         return np.asarray(totals[..., [self.names.index(each) for each in self.parts(name)]].sum(axis=-1))
 
-    def field(self, index: int, name: str) -> Array:
-        """A compartment's density or a label's cumulative flow in one snapshot."""
-        first, *others = (self.record.snapshots.field(index, each) for each in self.parts(name))
+    def field(self, index: int, name: str, group: str | None = None) -> Array:
+        """A compartment's density or a label's cumulative flow in one snapshot, of everyone or of a group."""
+        snapshots = self.record.snapshots if group is None else self.record.snapshots.of_group(group)
+        first, *others = (snapshots.field(index, each) for each in self.parts(name))
         return sum(others, first)
 
     @cached_property

@@ -38,7 +38,8 @@ def page(
         "Curves": picture("curves.png", "Totals and new cases over time"),
         "Maps": _slider(slider) if slider else "",
         "Arrival, peak and attack rate": picture("summary.png", "Arrival time, peak and attack rate"),
-        "Districts": "" if by_district is None else _districts(history, clock, by_district),
+        "Districts": "" if by_district is None else _parts(history, clock, by_district),
+        "Groups": "" if history.record.by_group is None else _parts(history, clock, history.record.by_group),
         "Reported and simulated cases": picture("observed.png", "Reported cases beside simulated ones"),
         "Checks": _checks(history),
         "Settings": _settings(described),
@@ -127,27 +128,28 @@ def _slider(slider: Slider) -> str:
     )
 
 
-def _districts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
-    times = table.index.unique("time").to_numpy()
-    names = table.index.get_level_values("district")[: len(table) // len(times)]
+def _parts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
+    """A row for each district or group."""
+    times, kind = table.index.unique("time"), table.index.names[1]
+    names = table.index.get_level_values(kind)[: len(table) // len(times)]
     totals = table.to_numpy().reshape(len(times), len(names), -1)
     counted = [history.names.index(name) for name in history.record.people or history.compartments]
     people, infectious = totals[0][:, counted].sum(axis=1), history.ill
     curves = history.pick(totals, infectious)
-    columns: list[tuple[str, Any]] = [("District", names), ("People", people)]
+    columns: list[tuple[str, Any]] = [(kind.capitalize(), names), ("People", people)]
     if history.new_cases:
         cases = history.pick(totals[-1], history.new_cases)
         rates = np.divide(100 * cases, people, out=np.full(len(names), np.nan), where=people > 0)
         columns += [("New cases", cases), ("Attack rate, %", rates)]
-    peak_times = np.where(curves.max(axis=0) > 0, times[curves.argmax(axis=0)], np.nan)
+    peak_times = np.where(curves.max(axis=0) > 0, np.array(times)[curves.argmax(axis=0)], np.nan)
     columns += [
         (f"Peak of {infectious}", curves.max(axis=0)),
         (f"{(clock.unit or 'time').capitalize()} of peak", peak_times),
     ]
-    rows = sorted(zip(*(values for _, values in columns), strict=True), key=lambda row: -row[2])
-    note = (
-        f"Up to {clock.words(history.times[-1])}. Peaks are those of the kept times. Click a heading to sort."
-    )
+    rows = list(zip(*(values for _, values in columns), strict=True))
+    if kind == "district":
+        rows.sort(key=lambda row: -row[2])
+    note = f"Up to {clock.words(times[-1])}. Peaks are those of the kept times. Click a heading to sort."
     return f"<p>{escape(note)}</p>" + _table([heading for heading, _ in columns], rows, "sortable")
 
 

@@ -83,6 +83,8 @@ def save(
             tables.write_csv(draft / "totals.csv", tables.overall(record), clock)
             if by_district is not None:
                 tables.write_csv(draft / "totals_by_district.csv", by_district, clock)
+            if record.by_group is not None:
+                tables.write_csv(draft / "totals_by_group.csv", tables.by_group(record), clock)
             archive.write_fields(draft, run)
             if pictures:
                 with style.drawing():

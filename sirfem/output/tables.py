@@ -81,8 +81,14 @@ def overall(record: Record) -> "pd.DataFrame":
     return pd.concat([record.totals, record.cumulative.rename(columns=cumulative_heading)], axis=1)
 
 
+def by_group(record: Record) -> "pd.DataFrame":
+    """The same with a row for each time and group."""
+    assert record.by_group is not None
+    return record.by_group.rename(columns={label: cumulative_heading(label) for label in record.cumulative})
+
+
 def write_csv(path: Path, table: "pd.DataFrame", clock: Clock) -> None:
-    """Write a table that is indexed by time, or by time and district, with every digit."""
+    """Write a table that is indexed by time, or by time and district or group, with every digit."""
     times = table.index.get_level_values(0).tolist()
     keys = {"time": times} | ({"date": clock.stamps(times)} if clock.start else {})
     texts = [as_text(str(heading)) for heading in table.columns]

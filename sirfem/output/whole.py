@@ -25,8 +25,8 @@ class WholeRun(History):
         self.dimension = gathering.space.dimension
         self._gathering = gathering
 
-    def field(self, index: int, name: str) -> Array:
-        request = self._gathering.space.comm.bcast((index, name))
+    def field(self, index: int, name: str, group: str | None = None) -> Array:
+        request = self._gathering.space.comm.bcast((index, name, group))
         return self._gathering.gather(super().field(*request))
 
     @cached_property

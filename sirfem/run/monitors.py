@@ -41,8 +41,7 @@ class Step:
         run = self._run
         if run.report.steps != self._number:
             raise InputError("The run has moved on from this step. Read step.state during the callback.")
-        rows = run.equations.layout.by_label(run.u)
-        return {name: run.equations.space.function(rows[row], name) for row, name in enumerate(self.totals)}
+        return run.equations.layout.densities(run.equations.space, run.u)
 
     def stop(self) -> None:
         """End the run here. It is enough that one rank asks."""

@@ -89,16 +89,14 @@ class Recorder:
         layout, count = self._layout, len(self._layout.compartments)
         table = np.array(self.table).reshape(-1, self.width)
         parts = layout.by_label(table[:, 1:].reshape(len(table), layout.rows, -1), axis=1)
-        index, totals, state = pd.Index(table[:, 0], name="time"), parts.sum(axis=2), layout.by_label(state)
+        index, totals = pd.Index(table[:, 0], name="time"), parts.sum(axis=2)
         by_group = None
         if self._space.groups:
             pairs = pd.MultiIndex.from_product([index, self._space.groups], names=["time", "group"])
             by_group = pd.DataFrame(np.concatenate(parts.swapaxes(1, 2)), pairs, list(self.snapshots.names))
         return Record(
             mesh=self._space.mesh,
-            state={
-                name: self._space.function(state[row], name) for row, name in enumerate(layout.compartments)
-            },
+            state=layout.densities(self._space, state),
             totals=pd.DataFrame(totals[:, :count], index, list(layout.compartments)),
             cumulative=pd.DataFrame(totals[:, count:], index, list(layout.labels)),
             people=tuple(layout.names[row] for row in layout.people if row < count),

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import firedrake
 import numpy as np
 
-from sirfem.base.space import Array
+from sirfem.base.sites import summed
+from sirfem.base.space import Array, VertexSpace
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.expansion import Passage
 from sirfem.terms.symbols import Stage
@@ -79,6 +81,14 @@ class Layout:
 
     def row(self, name: str) -> int:
         return self.names.index(name)
+
+    def stages(self, compartment: str) -> list[int]:
+        """The rows whose sum it is."""
+        return [row for row, whole in enumerate(self.wholes) if whole == compartment]
+
+    def densities(self, space: VertexSpace, state: Array) -> dict[str, firedrake.Function]:
+        """Each compartment as a new Function, summed over its stages and groups."""
+        return {name: summed(space, state[self.stages(name)], name) for name in self.compartments}
 
     def by_label(self, rows: Array, axis: int = 0) -> Array:
         """The compartments' rows with their stages added in, followed by one row for each label."""

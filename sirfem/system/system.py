@@ -74,11 +74,8 @@ class System:
 
     def unpack(self, u: Any) -> dict[str, firedrake.Function]:
         """Each compartment's density in a state or in a TS's solution, by name, over all its stages and groups."""
-        rows = self.form.layout.by_label(self._state(u.array_r if isinstance(u, PETSc.Vec) else u, "u"))
-        return {
-            name: self.form.space.function(rows[k], name)
-            for k, name in enumerate(self.form.layout.compartments)
-        }
+        state = self._state(u.array_r if isinstance(u, PETSc.Vec) else u, "u")
+        return self.form.layout.densities(self.form.space, state)
 
     def rhs(self, t: float, u: Array) -> Array:
         """F(t, u), as a new array."""

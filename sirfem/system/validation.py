@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from sirfem.base.errors import InputError
-from sirfem.base.sites import Sites
+from sirfem.base.sites import Sites, parts_of
 from sirfem.base.space import Array, Expression
 from sirfem.system.equations import Equations
 from sirfem.terms.groups import shared_out
@@ -20,16 +20,25 @@ def initial_state(system: Equations, initial: Mapping[str, Expression]) -> Array
         )
     state, space, model = system.new_state(), system.space, system.form.stated
     for name, value in _by_compartment(system, initial).items():
-        title = f"The initial {name}"
-        given = (
-            shared_out(space, model.shares, value, title)
-            if isinstance(space, Sites)
-            else space.sample(value, title)
-        )
-        values = np.where(system.form.free > 0, given, 0.0)
-        space.require_non_negative(values, title, placed=not model.well_mixed)
-        state[system.layout.row(name)] = values
+        title, rows = f"The initial {name}", system.layout.stages(name)
+        parts = parts_of(space, value)
+        if parts is None:
+            parts = np.array([sampled(system, value, title)])
+        elif len(parts) != len(rows):
+            parts = parts.sum(axis=0, keepdims=True)
+        for row, part in zip(rows, parts, strict=False):
+            state[row] = np.where(system.form.free > 0, part, 0.0)
+            space.require_non_negative(state[row], title, placed=not model.well_mixed)
     return state
+
+
+def sampled(system: Equations, value: Expression, title: str) -> Array:
+    """A density that is given like an initial value, as a row of a state."""
+    space = system.space
+    if not isinstance(space, Sites):
+        return space.sample(value, title)
+    parts = parts_of(space, value)
+    return shared_out(space, system.form.stated.shares, value, title) if parts is None else parts.sum(axis=0)
 
 
 def _by_compartment(system: Equations, initial: Mapping[str, Expression]) -> dict[str, Expression]:

@@ -8,10 +8,12 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from sirfem.base.errors import InputError, described, unknown_name
+from sirfem.base.parallel import warn
 from sirfem.base.sites import Sites
 from sirfem.base.space import Array, Expression, VertexSpace
 from sirfem.terms.symbols import PerGroup, Unknown
@@ -121,6 +123,24 @@ def checked_matrix(groups: Sequence[str], matrix: Any) -> Array:
             f"{groups[column]}. Every entry must be finite and at least 0."
         )
     return weights
+
+
+def warn_if_transposed(comm: MPI.Comm, weights: Array, sizes: Array) -> None:
+    """Real contacts are reciprocal, n_a·C[a, b] = n_b·C[b, a], which shows which way round a matrix is."""
+
+    def defect(matrix: Array) -> float:
+        meetings = sizes[:, None] * matrix
+        return float(np.abs(meetings - meetings.T).sum() / (meetings.sum() or 1.0))
+
+    # Few entries may fit by chance.
+    given, turned, clearly = defect(weights), defect(weights.T), 2 if len(sizes) > 4 else 10
+    if given > max(0.01, clearly * turned):
+        warn(
+            comm,
+            f"The contact matrix looks transposed: for these groups' sizes it misses reciprocity by {given:.0%}, "
+            f"and its transpose by {turned:.0%}. Row a must hold the contacts that one person of group a has with "
+            "each group. If yours has them in column a, pass its transpose, matrix.T.",
+        )
 
 
 def shared_out(sites: Sites, shares: Sequence[Expression], value: Any, title: str) -> Array:

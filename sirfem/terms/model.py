@@ -25,11 +25,11 @@ from sirfem.terms import chart, commuting, printing, rates
 from sirfem.terms.advection import Advection, fitted
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.diffusion import Diffusion, require_coast_for_powers, weights
-from sirfem.terms.groups import by_group, checked_matrix, checked_shares, per_group
+from sirfem.terms.groups import by_group, checked_matrix, checked_shares, per_group, warn_if_transposed
 from sirfem.terms.migration import Migration
 from sirfem.terms.sensitivity import sensitive_operators
 from sirfem.terms.spelling import Spelling
-from sirfem.terms.symbols import Compartment, Convolution, Laplacian
+from sirfem.terms.symbols import Compartment, Convolution, Laplacian, PerGroup
 from sirfem.terms.term import Boundary, Element, Flow, Movement, Term
 from sirfem.terms.timing import Timing
 
@@ -259,14 +259,20 @@ class Model(Timing):
         """Σ_b matrix[a, b]·expression_b for the group a, for use in a rate. Rows are the exposed group.
 
         With contacts per person, the force of infection is ``q * mix(contacts, I / N)``: nothing here
-        transposes, scales or divides.
+        transposes, scales or divides. If the groups' sizes show the matrix to be transposed, a warning says so.
 
         :param matrix: rows of numbers, or a DataFrame labelled with the groups. One number stands for all
             entries, so ``mix(1, N)`` is the sum over the groups.
         """
         sites, argument = self._sites("mix"), self.declared.expression(expression, "What is mixed")
         weights = checked_matrix(self.groups, matrix)
-        operator = self.declared.shared(("mix", weights.tobytes()), lambda: Mixing(sites, weights))
+
+        def checked() -> Mixing:
+            sizes = sites.group_totals(sites.sample(PerGroup(sites, self.declared.shares), "A group's share"))
+            warn_if_transposed(sites.comm, weights, sizes)
+            return Mixing(sites, weights)
+
+        operator = self.declared.shared(("mix", weights.tobytes()), checked)
         return self._nonlocal(Convolution(sites, f"mix({argument})", operator, argument))
 
     def per_group(self, values: Sequence[Expression] | Mapping[str, Expression]) -> Expression:

@@ -1,6 +1,8 @@
 """A model as its equations, in text and in LaTeX."""
 
 import re
+from collections import defaultdict
+from itertools import filterfalse
 from typing import Any, ClassVar
 
 import firedrake
@@ -12,13 +14,15 @@ from ufl import classes
 
 from sirfem.base.constants import is_constant
 from sirfem.base.space import Expression
+from sirfem.operators.groups import Mixing
 from sirfem.terms.algebra import OPERATIONS, Algebra, Formula
 from sirfem.terms.declaration import Declaration
 from sirfem.terms.series import Series
-from sirfem.terms.symbols import Delayed, Laplacian
-from sirfem.terms.term import call, in_words
+from sirfem.terms.symbols import Delayed, Laplacian, Member, PerGroup
+from sirfem.terms.term import Flow, call, in_words
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi omega"
+_MOST_LISTED = 5
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "<": r"\lt ", ">": r"\gt ", " ": r"\ "}
 
 
@@ -72,6 +76,14 @@ def _given_name(node: Expression) -> str | None:
     return None if re.fullmatch(r"(constant|function)_\d+", name) else name
 
 
+def _is_of_a_group(term: object) -> bool:
+    return isinstance(term, Flow) and any(term.groups)
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items if len(items) <= _MOST_LISTED else [*items[:2], "...", items[-1]])
+
+
 class _Writer:
     """Mixed into one of SymPy's printers. A subclass gives the patterns of its notation."""
 
@@ -86,6 +98,7 @@ class _Writer:
         self._people = sum(self._density[name] for name in model.people)
         self._total = sympy.Symbol("N")
         self._total_used, self._series = False, model.series()
+        self._mixings = [each for each in model.made.values() if isinstance(each, Mixing)]
         for term in model.every_term:
             for _, each in term.parameters():
                 if isinstance(each, classes.Expr):
@@ -101,7 +114,7 @@ class _Writer:
 
     def equations(self) -> list[tuple[str, str]]:
         sides = dict.fromkeys([*self._model.names, None], "")
-        for term in self._model.every_term:
+        for term in filterfalse(_is_of_a_group, self._model.every_term):
             absent = any(self.equals(rate, 0) for _, rate in term.parameters()[:1])
             for name, summand in () if absent else term.written(self):
                 sides[name] += summand
@@ -113,13 +126,35 @@ class _Writer:
     def definitions(self) -> list[tuple[str, str]]:
         """Of the symbols that `equations` has used."""
         model = self._model
+        by_group = self._of_groups() if model.groups else []
         lines = [("N", " + ".join(map(self.name, model.people)))] if self._total_used else []
+        lines += by_group
         lines += [(self.kernel(each), self.words(each.title)) for each in model.operators]
         lines += [
             (self._series_name(each), self.words(f"a series of {each.summary}")) for each in self._series
         ]
         everyone = ", ".join(map(self.name, model.names))
         return lines + [(everyone, "0" + self.words(f" on {in_words(each)}")) for each in model.zero_on]
+
+    def _of_groups(self) -> list[tuple[str, str]]:
+        """The groups, the flows of single groups, and the values by group."""
+        lines = [(self.words("groups"), _listed(list(map(self.words, self._model.groups))))]
+        alike: dict[object, list[tuple[str, str]]] = defaultdict(list)
+        for flow in filter(_is_of_a_group, self._model.flows):
+            ends = [self.words(each or "") for each in flow.ends]
+            left = self.pattern("{} -> {}", r"{} \to {}", *ends).strip()
+            alike[flow.label, flow.source, flow.target].append((left, flow.amount(self)))
+        for some in alike.values():
+            rest = (self.words(f"and {len(some) - 2} more up to ") + some[-1][0], some[-1][1])
+            lines += some if len(some) <= _MOST_LISTED else [*some[:2], rest]
+        for symbol, field in list(self._algebra.fields.items()):
+            if isinstance(field, PerGroup):
+                values = [self._print(self._algebra.formula(each)) for each in field.values]
+                lines.append((self._print(symbol), _listed(values) + self.words(" by group")))
+        for number, mixing in enumerate(self._mixings, start=1):
+            rows = [_listed([f"{each:.4g}" for each in row]) for row in mixing.weights]
+            lines.append((self._fill("numbered", "C", number), _listed([f"({row})" for row in rows])))
+        return lines
 
     def factor(self, expression: Expression) -> str:
         formula = self._with_total(self._algebra.formula(expression))
@@ -159,6 +194,11 @@ class _Writer:
             inside = self._print(self._with_total(argument))
             if isinstance(meaning, Delayed):
                 return call(self, "delayed", [inside, self._print(sympy.Float(meaning.lag))])
+            if isinstance(meaning, Member):
+                return inside + self.words(f"[{meaning.group}]")
+            if isinstance(meaning.operator, Mixing):
+                matrix = self._fill("numbered", "C", self._mixings.index(meaning.operator) + 1)
+                return f"{self.words('mix')}({matrix}, {inside})"
             if isinstance(meaning, Laplacian):
                 return self._fill("laplacian", inside)
             return f"{self.kernel(meaning.operator)}({inside})"
@@ -167,6 +207,9 @@ class _Writer:
             return str(symbol.name)
         if isinstance(node, Series):
             return self._series_name(node)
+        if isinstance(node, PerGroup):
+            listed = [each for each in algebra.fields.values() if isinstance(each, PerGroup)]
+            return self._fill("numbered", "g", listed.index(node) + 1)
         name = _given_name(node)
         return (
             self.name(name)

@@ -56,7 +56,7 @@ class Flow(Term):
     gains the `rate` itself. The rate is a number or UFL, and must not be negative.
     """
 
-    __internal__ = ("stiff", "parameters", "written", "groups", "ends")
+    __internal__ = ("stiff", "parameters", "written", "groups", "ends", "amount")
 
     label: str
     source: str | None
@@ -92,19 +92,23 @@ class Flow(Term):
         return [("", self.rate), *where, *([(" in ", f"{self.stages} stages")] if self.stages > 1 else [])]
 
     def written(self, notation: Notation) -> Sequence[Summand]:
-        if self.source is None:
+        amount = self.amount(notation)
+        return [(self.source, f" - {amount}"), (self.target, f" + {amount}")]
+
+    def amount(self, notation: Notation) -> str:
+        """How many pass along it per unit time."""
+        source = self.ends[0]
+        if source is None:
             amount = notation.factor(self.rate)
         elif notation.equals(self.rate, 1):
-            amount = notation.name(self.source)
+            amount = notation.name(source)
         else:
-            amount = notation.pattern(
-                "{}*{}", r"{}\, {}", notation.factor(self.rate), notation.name(self.source)
-            )
+            amount = notation.pattern("{}*{}", r"{}\, {}", notation.factor(self.rate), notation.name(source))
         if self.boundary is not None:
             amount += notation.words(f" [through {in_words(self.boundary)}]")
         if self.stages > 1:
             amount += notation.words(f" [in {self.stages} stages]")
-        return [(self.source, f" - {amount}"), (self.target, f" + {amount}")]
+        return amount
 
 
 @dataclass(frozen=True, eq=False)

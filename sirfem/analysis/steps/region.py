@@ -42,8 +42,8 @@ class Region:
 
     def _groups(self) -> list[Group]:
         groups = [(density,) for density in self._density.values()]
-        for flow in self._system.flows:
-            if flow.source and flow.target:
+        for flow in self._system.terms:
+            if flow.source and flow.target and flow.source != flow.target:
                 ends = {self._density[flow.source], self._density[flow.target]}
                 joined = {density for group in groups if ends & set(group) for density in group}
                 groups = [group for group in groups if not ends & set(group)]

@@ -38,7 +38,7 @@ class Sir:
         rates, names = system.form.rates, system.layout.names
         infections = [flow for flow in system.flows if enclosure.reads_state(rates[flow])]
         ends = {(flow.source, flow.target) for flow in infections}
-        if len(ends) != 1:
+        if len(ends) != 1 or system.space.groups:
             return None
         S, I = ends.pop()
         others = [flow for flow in system.flows if flow not in infections]

@@ -20,6 +20,7 @@ from sirfem.run.settings import Settings
 from sirfem.schemes import Scheme
 from sirfem.schemes.scheme import ratio
 from sirfem.system.equations import Equations
+from sirfem.system.validation import sampled
 from sirfem.terms.model import Model
 from sirfem.terms.rates import time
 
@@ -113,7 +114,8 @@ def convergence(
                 if reference is not None
                 else _computed(run, initial, lengths[-1] / 4)
             )
-        errors = _norms(run.equations, np.array([run.u[row] - values for row, values in truth.items()]))
+        last = run.equations.layout.by_label(run.u)
+        errors = _norms(run.equations, np.array([last[row] - values for row, values in truth.items()]))
         rows.append([*(errors if run.t >= end else [math.inf] * len(_NORMS)), run.report.violation_count])
     names = [f"error_{norm}" for norm in _NORMS]
     table = pd.DataFrame(rows, pd.Index(lengths, name="dt"), [*names, "violations"])
@@ -186,11 +188,11 @@ def _given(system: Equations, reference: Mapping[str, Expression], end: float) -
     if not isinstance(reference, Mapping) or not reference:
         raise InputError("Give the reference as a dict of values by compartment, such as a result's .state.")
     for name in reference:
-        if name not in system.layout.names:
-            raise unknown_name("compartment", str(name), system.layout.names)
+        if name not in system.layout.compartments:
+            raise unknown_name("compartment", str(name), system.layout.compartments)
     time.assign(end)
     return {
-        system.layout.row(name): system.space.sample(value, f"The reference {name}")
+        system.layout.row(name): sampled(system, value, f"The reference {name}")
         for name, value in reference.items()
     }
 
@@ -203,7 +205,7 @@ def _computed(like: Run, initial: Mapping[str, Expression], dt: float) -> dict[i
         run = Run(model, initial, Settings.checked(end, "ssprk104", dt, start=start, times=(), snapshots=()))
         with suppress(PropertyViolation):
             drive(run)
-            return dict(enumerate(run.u[: len(model.names)]))
+            return dict(enumerate(run.equations.layout.by_label(run.u)[: len(model.names)]))
         dt /= 2
     raise InputError(
         f"ssprk104 fails its checks even with dt = {2 * dt:.3g}, so there is no reference. Give one."

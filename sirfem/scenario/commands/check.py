@@ -41,7 +41,7 @@ def check(scenario: Scenario, say: Callable[[str], None]) -> None:
     for text in site.readings:
         line("Table", text)
     run = experiment.started()
-    totals = zip(experiment.model.names, run.totals, strict=False)
+    totals = zip(experiment.model.names, run.equations.layout.by_label(np.array(run.totals)), strict=False)
     line("Start", ", ".join(f"{name} = {total:,.8g}" for name, total in totals))
     for operator in run.report.operators:
         if "kernel" in operator:
