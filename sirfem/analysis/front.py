@@ -191,9 +191,9 @@ class _Waves:
                 self._levels[symbol] = np.full(self._count, float(value))
 
     def _uniform(self, values: Array, title: str) -> Array:
-        space, free = self._moment.system.space, self._moment.system.form.free > 0
+        space, free = self._moment.system.space, self._moment.system.form.free
         pairs = zip(space.split(values), space.split(free), strict=True)
-        return np.array([space.uniform(part[kept], title) for part, kept in pairs])
+        return np.array([space.uniform(part[kept > 0], title) for part, kept in pairs])
 
 
 def _unit(direction: Sequence[float] | float | None, dimension: int) -> Array:

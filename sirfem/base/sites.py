@@ -68,7 +68,7 @@ def summed(space: VertexSpace, stages: Array, name: str) -> firedrake.Function:
 
 def parts_of(space: VertexSpace, value: Expression) -> Array | None:
     """What `summed` made a Function from, if that has these groups and has not been changed since. Collective."""
-    groups, stages, values = getattr(value, "_sirfem_parts", (None, None, None))
+    groups, stages, values = getattr(value, "_sirfem_parts", (None, None, ()))
     if groups != space.groups or value.function_space() != space.functions:
         return None
     return None if space.comm.allreduce(not np.array_equal(values, value.dat.data_ro)) else stages
