@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,10 @@ class Events:
             for k, (pulses, _) in enumerate(self._form.pulses)
             for time in pulses[0].timetable.times(start - slack, end + slack, origin)
         )
+        for k, (pulses, _) in enumerate(self._form.pulses):
+            times = [time for time, each in self._due if each == k and time < end - slack]
+            for series in replace(self._form.stated, pulses=tuple(pulses)).series() if times else ():
+                series.require_covering(times[0], times[-1])
         self._applied = 0
         self._campaigns = list(self._form.remainders)
         self._ended: dict[int, tuple[float, float]] = {}
@@ -79,9 +84,8 @@ class Events:
             elif lasts < _FAR * step:
                 run.equations.slope(run.t, run.u, run.trial)
                 others = (-self._number(campaign, run.trial) - supply) / number
-                stop = min(
-                    stop, run.t + (math.log1p(others * lasts / 2) / others if others > 0 else lasts / 2)
-                )
+                half = math.log1p(others * lasts / 2) / others if others > 0 else lasts / 2
+                stop, run.proposal = min(stop, run.t + half), min(run.proposal, half)
         return stop if len(self._ended) == ended else None
 
     def note_in(self, report: Report) -> None:

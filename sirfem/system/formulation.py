@@ -123,7 +123,9 @@ class Formulation:
             )
         )
         self.fields = {symbol: Sampled(space, each) for symbol, each in self.algebra.fields.items()}
-        self.inputs, self.series, self.dates = declared.inputs(), declared.series(), declared.dates()
+        self.inputs, self.dates = declared.inputs(), declared.dates()
+        self.series = replace(declared, pulses=()).series()
+        """Those that must cover a whole run. A pulse reads its own at its times only."""
         self.arrays = [*self.given, *self.algebra.fields, *self.delays, *self.products]
         """The symbols that stand for arrays, in the order in which compiled code takes them."""
 

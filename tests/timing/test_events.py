@@ -96,6 +96,14 @@ def test_what_is_kept_is_from_just_before_so_runs_join_up():
         sirfem.solve(model, {"S": 1}, 0, start=-1)
 
 
+def test_a_series_gives_each_date_its_amount_and_need_cover_no_others():
+    model = sirfem.Model(None, "S V")
+    model.pulse("S", "V", [2, 3, 9], density=sirfem.series([2, 3], [10, 30]))
+    assert sirfem.solve(model, {"S": 100}, 8).totals.V.iloc[-1] == pytest.approx(40)
+    with pytest.raises(InputError, match="needed until t = 9"):
+        sirfem.solve(model, {"S": 100}, 10)
+
+
 def test_ageing_moves_nobody_twice_and_keeps_stages():
     model = sirfem.Model(None, "E I", groups={"a": 0.5, "b": 0.3, "c": 0.2})
     E, _ = model.compartments

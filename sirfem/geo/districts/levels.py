@@ -76,6 +76,8 @@ class Levels:
             table, lookup, self.aliases, ()
         ):
             return entries.by_columns(table, lookup, self.aliases)
+        if self.value is self.district is entries.district_column(table, lookup, self.aliases) is None:
+            return entries.by_columns(table, lookup, self.aliases)  # which says why no heading fits
         return entries.by_rows(table, self._district_column(table, lookup), lookup, self.aliases)
 
     def _district_column(self, table: Table, lookup: Lookup) -> int:
