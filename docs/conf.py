@@ -21,7 +21,7 @@ html_theme = "furo"
 html_title = f"sirfem {release}"
 
 # Users get these from functions, so their constructors are no part of the interface.
-RETURNED = {"Result", "Step", "Report", "Violation", "Geography", "Districts"}
+RETURNED = {"Ensemble", "Result", "Step", "Report", "Violation", "Geography", "Districts"}
 RETURNED |= {"Bifurcation", "BifurcationDiagram", "Equilibrium", "SafeSteps", "System", "Equations", "Trial"}
 
 

@@ -8,6 +8,8 @@ from sirfem.base.errors import InputError, PropertyViolation, SirfemWarning
 
 if TYPE_CHECKING:
     from sirfem import analysis, contacts, geo, kernels, models, operators, schemes, terms
+    from sirfem.chance.ensemble import Ensemble
+    from sirfem.chance.simulation import ensemble
     from sirfem.kernels import KernelOperator
     from sirfem.operators.barrier import Barrier
     from sirfem.result import Result
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Barrier",
+    "Ensemble",
     "InputError",
     "KernelOperator",
     "Model",
@@ -32,6 +35,7 @@ __all__ = [
     "analysis",
     "contacts",
     "discretise",
+    "ensemble",
     "geo",
     "kernels",
     "models",
@@ -49,12 +53,14 @@ __all__ = [
 # Firedrake takes a second to import and starts MPI, which `sirfem --help` should not wait for.
 _HOMES = {
     "Barrier": "operators.barrier",
+    "Ensemble": "chance.ensemble",
     "KernelOperator": "kernels",
     "Model": "terms.model",
     "Result": "result",
     "Step": "run.monitors",
     "System": "system.system",
     "discretise": "system.system",
+    "ensemble": "chance.simulation",
     "quotient": "terms.rates",
     "series": "terms.series",
     "series_from_table": "terms.series_table",

@@ -20,7 +20,7 @@ LAYERS = [
     {"run"},
     {"output"},
     {"analysis", "result"},
-    {"simulation"},
+    {"chance", "simulation"},
     {"scenario"},
     {"cli"},
     {"__init__", "__main__"},

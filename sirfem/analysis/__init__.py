@@ -1,5 +1,6 @@
 """The questions to ask of a model before running it, answered from its terms."""
 
+from sirfem.analysis.branching import outbreak_probability
 from sirfem.analysis.diagram import BifurcationDiagram, bifurcation_diagram
 from sirfem.analysis.disease_free import disease_free_state, infected_compartments
 from sirfem.analysis.endemic import endemic_equilibria
@@ -24,6 +25,7 @@ __all__ = [
     "first_failure",
     "front_speed",
     "infected_compartments",
+    "outbreak_probability",
     "r0",
     "r0_map",
     "r0_routes",

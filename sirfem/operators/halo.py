@@ -38,6 +38,15 @@ class Halo:
         """The owned values followed by the ghosts'."""
         return np.concatenate([values, *self.fetch([values])])
 
+    def add_back(self, extended: Array) -> Array:
+        """The owned part of each row, with what the other ranks hold for those vertices added to it."""
+        owned = extended[:, : self.space.size].copy()
+        if self.space.comm.size > 1:
+            for ghosts, row in zip(extended[:, self.space.size :], owned, strict=True):
+                self._forest.reduceBegin(MPI.DOUBLE, ghosts, row, MPI.SUM)
+                self._forest.reduceEnd(MPI.DOUBLE, ghosts, row, MPI.SUM)
+        return owned
+
     def stacked(self, row: int, rows: int) -> NDArray[np.int64]:
         """The index of each local vertex's `row` in a distributed vector that holds `rows` fields."""
         rank = self.space.comm.rank

@@ -69,12 +69,17 @@ def plain(value: Any) -> Any:
     )
 
 
-def description(run: WholeRun, clock: Clock, settings: Any) -> dict[str, Any]:
-    """What report.json says, but for its list of files."""
-    versions = {"python": platform.python_version()}
+def versions() -> dict[str, str]:
+    """Of the software that results depend on."""
+    found = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
+            found[package] = metadata.version(package)
+    return found
+
+
+def description(run: WholeRun, clock: Clock, settings: Any) -> dict[str, Any]:
+    """What report.json says, but for its list of files."""
     record = run.record
     described: dict[str, Any] = plain(
         {"format": FORMAT, "format_version": FORMAT_VERSION}
@@ -89,7 +94,7 @@ def description(run: WholeRun, clock: Clock, settings: Any) -> dict[str, Any]:
             "snapshot_times": record.snapshots.times,
             "crs": run.crs,
             "settings": settings,
-            "versions": versions,
+            "versions": versions(),
         }
         | ({"groups": record.snapshots.groups} if record.snapshots.groups else {})
     )
@@ -226,6 +231,8 @@ class _Saved:
                 raise InputError(f"{self._folder} was overwritten while it was being read. Load it again.")
 
     def _require_known_format(self, described: dict[str, Any]) -> None:
+        if "runs" in described:
+            raise InputError(f"{self._folder} holds an ensemble. Open it with Ensemble.load.")
         if described["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{self._folder} is in result format {described['format_version']}, and this sirfem reads up to "

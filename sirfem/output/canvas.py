@@ -72,7 +72,7 @@ class Canvas:
         west, east, _, north = self.extent
         pixel, found = (east - west) / self.columns, []
         on_land = np.pad(self.land[..., 3] > 0, 1)
-        for barrier in self.run.record.report.barriers:
+        for barrier in self.run.barriers:
             lines = shapely.get_parts(shapely.segmentize(shapely.from_wkt(barrier["lines"]), pixel))
             points, owners = shapely.get_coordinates(lines, return_index=True)
             column, row = np.floor((points - [west, north]) / [pixel, -pixel]).astype(int).T + 1

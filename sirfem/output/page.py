@@ -44,43 +44,48 @@ def page(
         "Checks": _checks(history),
         "Settings": _settings(described),
     }
+    start = float(history.record.totals.index[0])
+    title = f"Simulated epidemic: {clock.words(start)} to {clock.words(history.end)}"
+    return document(title, _verdict(history) + _headline(history, clock), sections)
+
+
+def document(title: str, opening: str, sections: Mapping[str, str]) -> str:
+    """A page from a title as text, and the rest as HTML. Empty sections are left out."""
     script, styles = (
         Path(__file__).with_suffix(ending).read_text(encoding="utf-8") for ending in (".js", ".css")
     )
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
-    start = float(history.record.totals.index[0])
-    title = escape(f"Simulated epidemic: {clock.words(start)} to {clock.words(history.end)}")
     body = "\n".join(f"<section><h2>{name}</h2>\n{html}</section>" for name, html in sections.items() if html)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
-        f"<title>{title}</title><style>{styles}</style></head>\n"
-        f"<body><main><h1>{title}</h1>\n{_verdict(history)}{_headline(history, clock)}\n{body}</main>\n"
+        f"<title>{escape(title)}</title><style>{styles}</style></head>\n"
+        f"<body><main><h1>{escape(title)}</h1>\n{opening}\n{body}</main>\n"
         f"<script>{script}</script></body></html>\n"
     )
 
 
-def _count(value: float) -> str:
+def rounded(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
 
 
-def _table(headings: Sequence[str], rows: Sequence[Sequence[_Cell]], kind: str = "") -> str:
+def table(headings: Sequence[str], rows: Sequence[Sequence[_Cell]], kind: str = "") -> str:
     def cell(value: _Cell) -> str:
         if isinstance(value, str):
             return f"<td>{escape(value)}</td>"
         if value is None or np.isnan(value):
             return '<td class="number" data-value="-Infinity">–</td>'
-        return f'<td class="number" data-value="{float(value)!r}">{_count(value)}</td>'
+        return f'<td class="number" data-value="{float(value)!r}">{rounded(value)}</td>'
 
     numeric = [
         "" if not rows or isinstance(rows[0][i], str) else ' class="number"' for i in range(len(headings))
     ]
     head = "".join(f"<th{style}>{escape(text)}</th>" for text, style in zip(headings, numeric, strict=True))
     body = "\n".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
-    table = f'<table class="{kind}"><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table>'
-    return f'<div class="scroll">{table}</div>'
+    html = f'<table class="{kind}"><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table>'
+    return f'<div class="scroll">{html}</div>'
 
 
 def _verdict(history: History) -> str:
@@ -95,17 +100,21 @@ def _verdict(history: History) -> str:
 def _headline(history: History, clock: Clock) -> str:
     record, infectious = history.record, history.ill
     people = record.totals[list(record.people or history.compartments)].iloc[0].sum()
-    facts = [(_count(people), "people at the start")]
+    facts = [(rounded(people), "people at the start")]
     if history.new_cases:
         cases = history.curve(history.new_cases).iloc[-1]
         facts.append(
-            (_count(cases), "new cases" + (f", {cases / people:.1%} of the people" if people > 0 else ""))
+            (rounded(cases), "new cases" + (f", {cases / people:.1%} of the people" if people > 0 else ""))
         )
     curve = history.curve(infectious).dropna()
     if len(curve):
-        facts.append((_count(curve.max()), f"in {infectious} at its peak ({clock.words(curve.idxmax())})"))
-    cards = "".join(f"<li><b>{escape(number)}</b>{escape(words)}</li>" for number, words in facts)
-    return f'<ul class="facts">{cards}</ul>'
+        facts.append((rounded(curve.max()), f"in {infectious} at its peak ({clock.words(curve.idxmax())})"))
+    return cards(facts)
+
+
+def cards(facts: Sequence[tuple[str, str]]) -> str:
+    items = "".join(f"<li><b>{escape(number)}</b>{escape(words)}</li>" for number, words in facts)
+    return f'<ul class="facts">{items}</ul>'
 
 
 def _slider(slider: Slider) -> str:
@@ -128,11 +137,11 @@ def _slider(slider: Slider) -> str:
     )
 
 
-def _parts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
+def _parts(history: History, clock: Clock, frame: "pd.DataFrame") -> str:
     """A row for each district or group."""
-    times, kind = table.index.unique("time"), table.index.names[1]
-    names = table.index.get_level_values(kind)[: len(table) // len(times)]
-    totals = table.to_numpy().reshape(len(times), len(names), -1)
+    times, kind = frame.index.unique("time"), frame.index.names[1]
+    names = frame.index.get_level_values(kind)[: len(frame) // len(times)]
+    totals = frame.to_numpy().reshape(len(times), len(names), -1)
     counted = [history.names.index(name) for name in history.record.people or history.compartments]
     people, infectious = totals[0][:, counted].sum(axis=1), history.ill
     curves = history.pick(totals, infectious)
@@ -150,7 +159,7 @@ def _parts(history: History, clock: Clock, table: "pd.DataFrame") -> str:
     if kind == "district":
         rows.sort(key=lambda row: -row[2])
     note = f"Up to {clock.words(times[-1])}. Peaks are those of the kept times. Click a heading to sort."
-    return f"<p>{escape(note)}</p>" + _table([heading for heading, _ in columns], rows, "sortable")
+    return f"<p>{escape(note)}</p>" + table([heading for heading, _ in columns], rows, "sortable")
 
 
 def _checks(history: History) -> str:
@@ -163,12 +172,12 @@ def _checks(history: History) -> str:
     ]
     checked = "".join(f"<li>{escape(check)}</li>" for check in report.checks)
     html = f"<p>After each of {report.steps:,} steps:</p><ul>{checked}</ul>" if checked else ""
-    html += _table(["Worst seen", "Value"], worst)
+    html += table(["Worst seen", "Value"], worst)
     events: list[tuple[str, _Cell]] = [
         (f"Pulses of {label}", count) for label, count in report.pulses.items()
     ]
     events += [(f"Time at which {label} had nobody left", time) for label, time in report.ran_out.items()]
-    html += _table(["Pulses and campaigns", "Value"], events) if events else ""
+    html += table(["Pulses and campaigns", "Value"], events) if events else ""
     if report.violations:
         rows = [
             (
@@ -182,7 +191,7 @@ def _checks(history: History) -> str:
             )
             for each in report.violations[:_MOST_VIOLATIONS]
         ]
-        html += _table(["First failures", "Compartment", "Time", "Place", "Value", "Step", "Safe step"], rows)
+        html += table(["First failures", "Compartment", "Time", "Place", "Value", "Step", "Safe step"], rows)
     return html
 
 
@@ -206,6 +215,10 @@ def _settings(described: dict[str, Any]) -> str:
         "Operators": {str(number): each for number, each in enumerate(described["operators"], 1)},
         "Software": described["versions"],
     }
+    return pairs(groups)
+
+
+def pairs(groups: Mapping[str, Any]) -> str:
     return "".join(
-        _table([title, ""], list(_flattened(each)), "pairs") for title, each in groups.items() if each
+        table([title, ""], list(_flattened(each)), "pairs") for title, each in groups.items() if each
     )

@@ -23,6 +23,7 @@ class WholeRun(History):
         self.mesh = gathering.whole
         self.crs = gathering.space.crs
         self.dimension = gathering.space.dimension
+        self.barriers = record.report.barriers
         self._gathering = gathering
 
     def field(self, index: int, name: str, group: str | None = None) -> Array:

@@ -36,4 +36,6 @@ def variants_of(document: Table, folder: Path, varied: Mapping[str, list[Any]]) 
         raise InputError(f"The sweep has {count:,} runs, and the limit is {MOST_RUNS:,}. List fewer values.")
     combinations = [dict(zip(lists, each, strict=True)) for each in product(*lists.values())]
     scenarios = scenarios_of([overridden(document, each) for each in combinations], folder)
+    if any(each.ensemble for each in scenarios):
+        raise InputError("A sweep takes no [ensemble]. Use `sirfem run --set` for each value, with one seed.")
     return [Variant(*each) for each in zip(combinations, scenarios, strict=True)]

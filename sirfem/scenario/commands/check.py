@@ -16,6 +16,7 @@ from sirfem.geo import planar
 from sirfem.geo.meshing.quality import stiffness_over_mass
 from sirfem.geo.meshing.signs import facing_cotangents
 from sirfem.run.run import Run
+from sirfem.scenario.commands.ensemble import describe_ensemble
 from sirfem.scenario.experiment import Experiment
 from sirfem.scenario.schema import Scenario
 from sirfem.scenario.site import Site
@@ -48,7 +49,9 @@ def check(scenario: Scenario, say: Callable[[str], None]) -> None:
             ratio, size = operator["radius_over_mesh_size"], _size(operator["bytes"])
             line("Kernel", f"{operator['kernel']}: δ/h = {ratio:.3g}, {operator['method']}, {size}")
     line("Memory", _memory(run))
-    for text in _steps(experiment):
+    if scenario.ensemble is not None:
+        line("Ensemble", describe_ensemble(experiment, scenario.ensemble.runs))
+    for text in () if scenario.ensemble else _steps(experiment):
         line("Safe step", text)
     line("R0", _r0(experiment))
     say("No mistakes were found.")

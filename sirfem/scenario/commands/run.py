@@ -13,6 +13,7 @@ from sirfem.output.folder import claim, writing_to
 from sirfem.output.history import History
 from sirfem.result import Result
 from sirfem.run.checkpoint_files import CheckpointFiles
+from sirfem.scenario.commands.ensemble import run_ensemble
 from sirfem.scenario.commands.folder import holding
 from sirfem.scenario.document import Table
 from sirfem.scenario.experiment import Experiment
@@ -37,6 +38,14 @@ def run(
 ) -> None:
     """Run the scenario that `document` in the folder `home` states."""
     world = MPI.COMM_WORLD
+
+    if scenario.ensemble is not None:
+        with holding(output, world) as folder:
+            settings = from_root(world, lambda: Provenance(scenario, document, home)).settings
+            run_ensemble(
+                scenario, settings, folder, _EXTRAS.values(), resume=resume, overwrite=overwrite, say=say
+            )
+        return
 
     def work(comm: MPI.Comm) -> None:
         with holding(output, comm) as folder:

@@ -10,6 +10,7 @@ from sirfem.scenario.document import TERMS, Table, leaves
 from sirfem.scenario.names import Names
 from sirfem.scenario.schema import epidemic, land, timing
 from sirfem.scenario.schema.barriers import BARRIERS
+from sirfem.scenario.schema.ensemble import Ensemble, unused_by_ensembles
 from sirfem.scenario.schema.running import Output, Run
 from sirfem.scenario.section import Section
 from sirfem.scenario.values import Compartment, Density, Whole, by
@@ -77,6 +78,7 @@ class Scenario(Recipe):
     intervention: list[epidemic.Intervention] = []
     run: Run
     output: Output = Output.model_construct()
+    ensemble: Ensemble | None = None
     sweep: Annotated[Any, by(_sweep)] = {}
 
     @classmethod
@@ -89,6 +91,7 @@ class Scenario(Recipe):
 
     @classmethod
     def conflicts(cls, good: Table, given: Table, names: Names) -> Iterator[str]:
+        yield from unused_by_ensembles(good) if "ensemble" in given else ()
         if names.compartments and not names.has_people and not given.get("initial"):
             yield f"There are no people. Give a country, population.density or initial.{names.compartments[0]}."
         if "compartments" in good.get("model", ()) and not any(given.get(term) for term in TERMS):

@@ -1,0 +1,194 @@
+"""What `ensemble` returns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import firedrake
+import numpy as np
+from mpi4py import MPI
+
+from sirfem.analysis.illness import illness
+from sirfem.base.dates import When, as_time, origin_of
+from sirfem.base.errors import InputError, described
+from sirfem.base.figures import save_figure
+from sirfem.base.files import user_path
+from sirfem.base.gathering import Gathering
+from sirfem.base.limits import MOST_SNAPSHOTS
+from sirfem.base.parallel import on_root
+from sirfem.base.space import Array, Mesh
+from sirfem.chance import answers
+from sirfem.chance.outcomes import Outcomes
+from sirfem.chance.runs import Runs
+from sirfem.result import Result
+from sirfem.run.recorder import Recorder
+from sirfem.run.report import Report
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+PathLike = str | os.PathLike[str]
+
+
+class Ensemble:
+    """The totals of every run, and when the disease came to each place.
+
+    Under MPI, call every method on all ranks. Each has all the tables, and rank 0 writes the files.
+    """
+
+    mesh: Mesh
+    """Where the maps live."""
+    dt: float
+    """The step. Give it to another ensemble, with the same seed, to compare their runs in pairs."""
+
+    def __init__(self, outcomes: Outcomes, gathering: Gathering, comm: MPI.Comm, runs: Runs | None) -> None:
+        self._outcomes, self._gathering, self._comm, self._runs = outcomes, gathering, comm, runs
+        self.mesh, self.dt = gathering.space.mesh, outcomes.dt
+
+    def __repr__(self) -> str:
+        kept = self._outcomes
+        span = f"from t = {kept.times[0]:g} to {kept.times[-1]:g}"
+        return (
+            f"<Ensemble: {len(kept.totals):,} runs of {', '.join(kept.compartments)} {span}, by {self.dt:g}>"
+        )
+
+    @cached_property
+    def totals(self) -> "pd.DataFrame":
+        """The total of each compartment, indexed by ``run`` and ``time``."""
+        return answers.frame(self._outcomes, slice(len(self._outcomes.compartments)))
+
+    @cached_property
+    def cumulative(self) -> "pd.DataFrame":
+        """How many have passed along the flows of each label since the start, indexed like `totals`."""
+        return answers.frame(self._outcomes, slice(len(self._outcomes.compartments), None))
+
+    def table(self, *, by: str | None = None) -> "pd.DataFrame":
+        """The totals, ``cumulative_<label>`` for each label, and ``new_cases`` since the time before.
+
+        :param by: ``"district"`` or ``"group"``, which then follows ``run`` and ``time`` in the index.
+        """
+        return answers.table(self._outcomes, by)
+
+    def bands(
+        self, quantiles: Sequence[float] = answers.QUANTILES, *, by: str | None = None
+    ) -> "pd.DataFrame":
+        """Quantiles of :meth:`table` over the runs, time by time, with ``quantile`` in the place of ``run``."""
+        return answers.bands(self._outcomes, quantiles, by)
+
+    def died_out(self, *, below: float | None = None) -> tuple[float, float]:
+        """The share p of the runs that die out, and its standard error √(p(1 − p)/runs).
+
+        Such a run ends with no infected person, after fewer than `below` new cases. By default that is the square
+        root of the number of people. With ``math.inf``, an epidemic that has run its course counts too.
+        """
+        return answers.died_out(self._outcomes, below)
+
+    def arrival_chance(self, by: When | None = None) -> firedrake.Function:
+        """At each vertex, the share of the runs with a case there by a time; by default the end."""
+        times = self._outcomes.times
+        time = times[-1] if by is None else as_time("by", by, origin_of(self._outcomes.start_date))
+        return self._function(answers.arrival_chance(self._outcomes, time), "arrival_chance")
+
+    def median_arrival(self) -> firedrake.Function:
+        """At each vertex, the median time of the first case, of the runs that have one there; NaN if none has."""
+        return self._function(answers.median_arrival(self._outcomes), "median_arrival")
+
+    def run(self, k: int) -> Result:
+        """Run k, counted from 0, with its fields at every kept time. It is made again from the seed."""
+        kept, runs = self._outcomes, self._runs
+        if isinstance(k, bool) or not isinstance(k, Integral) or not 0 <= int(k) < len(kept.totals):
+            raise InputError(
+                f"The runs are numbered from 0 to {len(kept.totals) - 1}, so there is no {described(k)}."
+            )
+        if runs is None:
+            raise InputError(
+                "A saved ensemble holds no model to make a run's fields from. Its totals are in totals.loc[k]; "
+                f"for the rest, call ensemble again with seed={kept.seed}, dt={kept.dt!r} and runs={int(k) + 1}."
+            )
+        result = _replayed(runs, int(k))
+        found = np.hstack([result.totals, result.cumulative])
+        if not np.allclose(found, kept.totals[k].sum(axis=1), rtol=1e-9, atol=0):
+            raise InputError(
+                f"Run {k} does not come out as it did, so an operator or the mesh has changed since. Put that "
+                "back, or call ensemble again."
+            )
+        return result
+
+    def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure | None":
+        """The bands and the maps of arrival, as a Matplotlib figure, which is saved if there is a `path`."""
+        from sirfem.chance import pictures
+        from sirfem.output import style
+
+        def draw() -> "Figure":
+            with style.drawing():
+                figure = pictures.overview(self._outcomes, self._gathering.whole)
+                if path is not None:
+                    save_figure(figure, path, overwrite=overwrite)
+                return figure
+
+        return on_root(self._comm, draw)
+
+    def save(
+        self,
+        folder: PathLike,
+        *,
+        overwrite: bool = False,
+        settings: Mapping[str, Any] | None = None,
+        pictures: bool = True,
+    ) -> Path:
+        """Write the runs, the bands, the maps and report.html to a folder, and return its path.
+
+        :param overwrite: replace the results that the folder holds. Other files in it stay.
+        :param settings: a dict of text and numbers, to be recorded in report.json and on the page.
+        :param pictures: False leaves out the picture and the page.
+        """
+        from sirfem.chance import folder as folders
+
+        return folders.save(
+            self._outcomes, self._gathering.whole, folder, self._comm, overwrite, settings, pictures
+        )
+
+    @classmethod
+    def load(
+        cls, folder: PathLike, *, mesh: Mesh | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> "Ensemble":
+        """Read what :meth:`save` wrote, on any number of ranks. It has every answer but :meth:`run`.
+
+        :param mesh: the mesh of the runs, if you have it, so that the maps go with its districts and Functions.
+        """
+        from sirfem.chance import folder as folders
+
+        return cls(*folders.load(user_path(folder), mesh, comm), None)
+
+    def _function(self, values: Array, name: str) -> firedrake.Function:
+        if len(values) == 1:
+            raise InputError("A well-mixed ensemble has no maps. Use died_out or bands.")
+        return self._gathering.space.function(self._gathering.scatter(values), name)
+
+
+def _replayed(runs: Runs, number: int) -> Result:
+    places, times, started = runs.plan.places, tuple(runs.times), perf_counter()
+    settings = replace(runs.settings, times=times, snapshots=times[:: 1 + len(times) // (MOST_SNAPSHOTS + 1)])
+    recorder = Recorder(runs.equations, settings, 1e-9 * runs.dt)
+    report = Report(
+        "whole people", runs.dt, places.count // places.groups, places.comm.size, barriers=runs.barriers()
+    )
+    report.ill, report.new_cases = illness(runs.equations)
+    with runs.as_called():
+        for _, index, batch in runs.courses(range(number, number + 1)):
+            counts = batch.counts
+            state, totals = places.densities(counts[:, 0]), places.comm.allreduce(counts[:, 0].sum(axis=1))
+            recorder.offer(times[index], state, totals.tolist(), always=index in (0, len(times) - 1))
+            report.minimum = min(
+                report.minimum, state[: len(runs.system.form.layout.names)].min(initial=np.inf)
+            )
+        report.steps, report.pulses, report.ran_out = len(runs.grid()) - 1, dict(batch.pulsed), batch.ran_out
+    report.minimum = float(places.comm.allreduce(report.minimum, op=MPI.MIN))
+    report.seconds, report.steps_by_scheme = perf_counter() - started, {report.scheme: report.steps}
+    return Result(**vars(recorder.record(state, report)))

@@ -1,0 +1,80 @@
+"""Parameters that vary from run to run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake
+import numpy as np
+
+from sirfem.base.clock import time
+from sirfem.base.constants import is_constant, overwrite, terminals
+from sirfem.base.errors import InputError, described, unknown_name
+from sirfem.base.space import Array, Expression
+from sirfem.terms.series import Series
+
+
+def read_by(initial: Any) -> list[Expression]:
+    """The Constants and Functions in initial values."""
+    if isinstance(initial, Mapping):
+        return [found for each in initial.values() for found in read_by(each)]
+    found = [
+        part for each in terminals(initial) for part in (each.sources if isinstance(each, Series) else [each])
+    ]
+    return [
+        each
+        for each in found
+        if isinstance(each, firedrake.Constant | firedrake.Function) and each is not time
+    ]
+
+
+class Draws:
+    """A row of values for each run, and the scalar parameters that take them."""
+
+    def __init__(self, parameters: Any, draws: Any, runs: int, inputs: list[Expression]) -> None:
+        import pandas as pd
+
+        if not isinstance(parameters, Mapping) or not isinstance(draws, pd.DataFrame | Mapping):
+            raise InputError(
+                'To vary parameters, give both parameters={"beta": beta}, with the model\'s Constants, and '
+                "draws=, a DataFrame with a column for each of those names and a row for each run."
+            )
+        try:
+            table = pd.DataFrame(draws)
+        except ValueError as error:
+            raise InputError(f"draws is no table: {error}. Give each name a list of one length.") from error
+        for name in table.columns:
+            if name not in parameters:
+                raise unknown_name("parameter in draws", name, map(str, parameters))
+        for name, parameter in parameters.items():
+            _require_parameter(name, parameter, inputs)
+            if list(table.columns).count(name) != 1:
+                raise InputError(f"draws must have one column {name!r}. Add it, or leave that parameter out.")
+            if sum(each is parameter for each in parameters.values()) > 1:
+                raise InputError(f"The parameter {name!r} has two names. Give it one.")
+            wrong = ~np.isfinite(pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan))
+            for run in np.flatnonzero(wrong):
+                raise InputError(
+                    f"draws has {table[name].iloc[run]!r} for {name!r} in run {run}. Give a number."
+                )
+        if len(table) < runs:
+            raise InputError(f"draws has {len(table):,} rows for {runs:,} runs. Give a row for each run.")
+        self.parameters = list(parameters.values())
+        self.table: Array = table[list(parameters)].to_numpy(float)
+
+    def assign(self, run: int) -> None:
+        for parameter, value in zip(self.parameters, self.table[run], strict=True):
+            overwrite(parameter, value)
+
+    def extremes(self) -> list[int]:
+        """The rows that hold a parameter's least or greatest value."""
+        return sorted({*self.table.argmin(axis=0).tolist(), *self.table.argmax(axis=0).tolist()})
+
+
+def _require_parameter(name: object, parameter: Any, inputs: list[Expression]) -> None:
+    if not is_constant(parameter) or parameter.ufl_shape:
+        raise InputError(f"The parameter {name!r} must be a scalar Constant, not {described(parameter)}.")
+    if not any(parameter is each for each in inputs):
+        raise InputError(
+            f"Neither the model nor its start reads the parameter {name!r}, so its draws would do nothing. "
+            "Give the very Constant that the rates were written with."
+        )

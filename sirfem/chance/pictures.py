@@ -1,0 +1,120 @@
+"""The picture of an ensemble: bands of its curves, and maps of arrival. Serial."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sirfem.base.dates import origin_of
+from sirfem.base.errors import InputError
+from sirfem.base.figures import ALERT, INK
+from sirfem.base.gathering import WholeMesh
+from sirfem.base.space import Array
+from sirfem.chance import answers
+from sirfem.chance.outcomes import Outcomes
+from sirfem.output import maps, style
+from sirfem.output.canvas import Canvas
+from sirfem.output.clock import Clock
+from sirfem.output.scales import Scale, per_cent
+from sirfem.output.whole import WholeRun
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WIDTH = 12.0
+_SHOWN = 12  # runs that are drawn as lines
+
+
+class _Land(WholeRun):
+    """As much of a run as a canvas reads."""
+
+    def __init__(self, kept: Outcomes, mesh: WholeMesh) -> None:
+        self.mesh, self.crs, self.first_people = mesh, kept.crs, kept.population
+        self.barriers = kept.barriers
+
+
+def clock_of(kept: Outcomes) -> Clock:
+    start = origin_of(kept.start_date)
+    return Clock(start, "day" if kept.crs or start else None)
+
+
+def overview(kept: Outcomes, mesh: WholeMesh) -> "Figure":
+    """Use it within `style.drawing()`."""
+    with_maps = len(kept.population) > 1 and bool(kept.cases)
+    canvas = Canvas(_Land(kept, mesh)) if with_maps and mesh.points.shape[1] == 2 else None
+    heights = [3.4, *([min(canvas.aspect * _WIDTH / 2, 7) + 1.1 if canvas else 3.2] if with_maps else [])]
+    figure = style.new_figure(_WIDTH, sum(heights))
+    parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+    _curves(parts[0], kept)
+    if with_maps:
+        _arrival(parts[1], kept, mesh, canvas)
+    return figure
+
+
+def _curves(figure: Any, kept: Outcomes) -> None:
+    clock = clock_of(kept)
+    shown = {f"Infected ({', '.join(kept.infected)})": kept.infected} if kept.infected else {}
+    shown = shown or {name: [name] for name in kept.compartments[: 2 if kept.cases else 4]}
+    shown |= {"Cases so far": kept.cases} if kept.cases else {}
+    panels, moments = (
+        figure.subplots(1, len(shown) + bool(kept.cases), squeeze=False)[0],
+        list(map(clock.moment, kept.times)),
+    )
+    for axes, (title, names) in zip(panels, shown.items(), strict=False):
+        curves = answers.total(kept, names)
+        low, lower, median, upper, high = np.quantile(curves, answers.QUANTILES, axis=0)
+        axes.fill_between(moments, low, high, color=ALERT, alpha=0.15, lw=0, label="90% of the runs")
+        axes.fill_between(moments, lower, upper, color=ALERT, alpha=0.3, lw=0, label="50%")
+        axes.plot(moments, curves[:_SHOWN].T, color=INK, alpha=0.3, lw=0.5)[0].set_label("Single runs")
+        axes.plot(moments, median, color=ALERT, label="Median")
+        axes.set_title(style.shortened(title))
+        style.finish_counts(axes)
+        style.time_axis(axes.xaxis, clock)
+    panels[0].legend(fontsize=9)
+    if kept.cases:
+        _sizes(panels[-1], kept)
+
+
+def _sizes(axes: Any, kept: Outcomes) -> None:
+    """Bins that double, so that the outbreaks that die out can be seen beside the large ones."""
+    sizes = answers.total(kept, kept.cases)[:, -1]
+    edges = np.concatenate([[0], 2.0 ** np.arange(int(np.log2(max(sizes.max(), 1))) + 2)])
+    axes.hist(sizes, edges, weights=np.full(len(sizes), 1 / len(sizes)), color=ALERT, alpha=0.75)
+    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+    axes.minorticks_off()
+    axes.set(xlim=(0, edges[-1]), xlabel="New cases in all", title="Share of the runs")
+    with suppress(InputError):
+        axes.set_title("{:.1%} ± {:.1%} of the runs die out".format(*answers.died_out(kept, None)))
+    axes.xaxis.set_major_formatter(
+        lambda value, _: f"{value / 1e3:g}k" if 1e3 <= value < 1e6 else style.short(value)
+    )
+    axes.yaxis.set_major_formatter(per_cent)
+
+
+def _arrival(figure: Any, kept: Outcomes, mesh: WholeMesh, canvas: Canvas | None) -> None:
+    clock, end = clock_of(kept), kept.times[-1]
+    chance, median = answers.arrival_chance(kept, end), answers.median_arrival(kept)
+    last = float(np.nanmax(median, initial=kept.times[1]))
+    when = Scale(
+        f"{(clock.unit or 'time').capitalize()}, in the runs that get there",
+        kept.times[0],
+        last,
+        colours="viridis_r",
+    )
+    if clock.start is not None:
+        when = replace(when, tick=lambda time, _: clock.words(time).replace(" 2", "\n2"))
+    found: list[tuple[str, Scale, Array]] = [
+        (f"Chance of a case by {clock.words(end)}", Scale("Share of the runs", 0, 1, tick=per_cent), chance),
+        ("Median time of the first case", when, median),
+    ]
+    for axes, (title, scale, values) in zip(figure.subplots(1, 2), found, strict=True):
+        axes.set_title(title)
+        if canvas is None:
+            axes.plot(mesh.points[:, 0], values, color=ALERT)
+            axes.set(xlabel="x", ylabel=scale.label)
+            axes.yaxis.set_major_formatter(scale.tick)
+        else:
+            maps.paint(axes, canvas, scale, values)
+            canvas.draw_outline(axes, scale_bar=values is chance)
+            scale.draw_legend(figure, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.02)
