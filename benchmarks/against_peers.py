@@ -19,10 +19,11 @@ from common import (
 )
 from peers import assembly, stepping
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 import sirfem
 from sirfem.base.space import VertexSpace
-from sirfem.kernels import Cone
+from sirfem.kernels import Cone, Overland
 
 
 def compare(work, peer_name, target, ours, peer, steps, peer_steps, view=np.asarray):
@@ -76,13 +77,36 @@ def assembling():
         compare(f"assembly, δ/h = 3 ({method})", "cKDTree and NumPy", 10, ours, peer, 1, 1)
 
 
+def overland_products():
+    space, state = hungary()
+    stiffness, ill = unit_stiffness(space), space.function(state[1])
+    for scale in (2.0, 200.0):
+        kernel = sirfem.KernelOperator(Overland(scale), space.mesh)
+        matrix = (sparse.diags_array(space.mass) + scale**2 * stiffness).tocsc()
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+        def ours(count, kernel=kernel):
+            return [kernel(ill).dat.data_ro for _ in range(count)]
+
+        def peer(count, solve=factors.solve):
+            return [solve(space.mass * solve(space.mass * state[1])) for _ in range(count)]
+
+        compare(
+            f"overland product, ℓ/h = {scale / RESOLUTION:g}", "SciPy's reused splu", 1, ours, peer, 20, 20
+        )
+
+
+def unit_stiffness(space):
+    u, v = firedrake.TrialFunction(space.functions), firedrake.TestFunction(space.functions)
+    return as_scipy(
+        firedrake.assemble(firedrake.inner(firedrake.grad(u), firedrake.grad(v)) * firedrake.dx).petscmat
+    )
+
+
 def diffusion_steps():
     space, state = hungary()
     model = sirfem.models.dssir(space.mesh, LOCAL_CONTACT, RECOVERY, DIFFUSIVITY)
-    u, v = firedrake.TrialFunction(space.functions), firedrake.TestFunction(space.functions)
-    stiffness = as_scipy(
-        firedrake.assemble(firedrake.inner(firedrake.grad(u), firedrake.grad(v)) * firedrake.dx).petscmat
-    )
+    stiffness = unit_stiffness(space)
     dt = 0.9 / (DIFFUSIVITY * (stiffness.diagonal() / space.mass).max() + 1)
     propagator = (
         sparse.eye_array(space.size) - sparse.diags_array(dt * DIFFUSIVITY / space.mass) @ stiffness
@@ -138,4 +162,4 @@ def square_steps():
 if __name__ == "__main__":
     print(f"Hungary, {hungary()[0].size:,} vertices, one rank")
     header("Work", "Peer", "sirfem, ms", "Peer, ms", "Ratio", "Target", "Results differ by")
-    run_sections(nonlocal_steps, assembling, diffusion_steps, square_steps)
+    run_sections(nonlocal_steps, assembling, overland_products, diffusion_steps, square_steps)

@@ -15,11 +15,14 @@ from scipy.special import exprel
 
 from sirfem.base.errors import InputError, described, finite_number
 from sirfem.base.parallel import warn
-from sirfem.base.space import Array, Expression, Mesh
+from sirfem.base.space import Array, Expression, Mesh, VertexSpace
+from sirfem.base.watch import Watch
 from sirfem.operators.barrier import Barrier, require_open_country
 from sirfem.operators.diffusion import Diffusion
 from sirfem.operators.edges import Edges
 from sirfem.operators.stiffness import Stiffness
+
+_ENOUGH = 0.65  # of what upwinding adds: beside this diffusivity, the fitted fluxes add less than it
 
 
 def components(vector: Any, name: str) -> tuple[Expression, ...]:
@@ -64,6 +67,8 @@ class Advection(Edges):
     ) -> None:
         super().__init__(mesh)
         self._velocity, self._title, self.held_by, self.beside = velocity, user, barriers, beside
+        self._wind = Watch(self.space.comm, *velocity)
+        self._read_on: VertexSpace | None = None
         self._vectors: Array | None = None
         self._added, self._warned = 0.0, False
 
@@ -72,9 +77,12 @@ class Advection(Edges):
         return [*self._velocity, *(each.detour for each in self.held_by), *beside]
 
     def decided_by(self) -> Hashable:
-        self._sampled = np.array([self.space.sample(each, self._name) for each in self._velocity])
-        speeds = np.linalg.norm(self._sampled, axis=0)
-        self.space.require_non_negative(speeds, self._name, "It must be finite everywhere.")
+        if self._wind.changed() or self._read_on is not self.space:
+            self._read_on = None  # until the new values are accepted
+            self._sampled = np.array([self.space.sample(each, self._name) for each in self._velocity])
+            speeds = np.linalg.norm(self._sampled, axis=0)
+            self.space.require_non_negative(speeds, self._name, "It must be finite everywhere.")
+            self._read_on = self.space
         if self.beside is not None:
             self.beside.refresh()
         detours = (each.present_detour() for each in self.held_by)
@@ -110,19 +118,22 @@ class Advection(Edges):
         space, stiffness, given = self.space, self.stiffness, np.zeros_like(squares)
         if self.beside is not None:
             given = stiffness.taken_from(self.beside.stiffness, self.beside.conductance)
-        extra = abs(self.flows) / 2 + _lessened(given, self.flows) - given
-        added, own = (stiffness.by_row(each * squares) / 2 for each in (extra, given))
+        upwind, unit = abs(self.flows) / 2, stiffness.by_row(abs(stiffness.weights) * squares)
+        unfitted, added, own = (
+            np.divide(stiffness.by_row(each * squares), unit, out=np.zeros_like(unit), where=unit > 0)
+            for each in (upwind, upwind + _lessened(given, self.flows) - given, given)
+        )
         self._added = max(space.largest(added, added)[0], 0.0)
         excess, most, point = space.largest(added - own, added)
         if excess > 0 and not self._warned:
             self._warned = True
-            beside = f"more than the {most - excess:.3g} that is declared" if self.beside else "not offset"
+            beside = f", which is more than the {most - excess:.3g} that is declared" if self.beside else ""
+            enough = _ENOUGH * space.largest(unfitted, unfitted)[0]
             warn(
                 space.comm,
-                f"On this mesh {self._title} adds numerical diffusion: a diffusivity of up to {most:.3g} along "
-                f"the flow, near {space.describe(point)}, which is {beside}. The drift is right, but fronts are "
-                "too wide. Refine the mesh, or declare a diffusivity of at least speed × cell size / 4 that "
-                "holds no compartments or groups.",
+                f"On this mesh {self._title} adds numerical diffusion: a diffusivity of {most:.3g} along the flow "
+                f"near {space.describe(point)}{beside}. The drift is right, but fronts are too wide. Refine the "
+                f"mesh, or declare a diffusivity of {enough:.2g} or more that holds no compartments or groups.",
             )
 
 

@@ -34,7 +34,8 @@ class Diffusion(Edges):
         self._rate, self._census, self._title, self.held_by = diffusivity, census, user, barriers
         self._uniform = is_uniform(diffusivity)
         self._assembled = 1.0 if self._uniform else diffusivity
-        self._outdated = Watch(self.space.comm, self._assembled)
+        self._fields = Watch(self.space.comm, self._assembled, census)
+        self._read: Stiffness | None = None
         self.repaired = 0
 
     def inputs(self) -> list[Expression]:
@@ -42,24 +43,25 @@ class Diffusion(Edges):
         return [self._rate, *census, *(each.detour for each in self.held_by)]
 
     def decided_by(self) -> Hashable:
-        rate = self.space.sample_non_negative(self._rate, f"The rate of {self._title}")
-        if self._outdated.changed() or self.stiffness.space is not self.space:
-            self.stiffness = Stiffness(self.space, self._assembled)
-        census = None if self._census is None else self._residents().tobytes()
-        return self.stiffness, rate.tobytes(), census, *(each.present_detour() for each in self.held_by)
+        if self._fields.changed() or self._read is None or self._read.space is not self.space:
+            self._read = None  # until the new values are accepted
+            self._sampled(self._assembled, "rate")
+            self._residents = None if self._census is None else self._sampled(self._census, "census")
+            self._read = self.stiffness = Stiffness(self.space, self._assembled)
+        self._scale = self._sampled(self._rate, "rate").max(initial=0.0) if self._uniform else 1.0
+        return self.stiffness, self._scale, *(each.present_detour() for each in self.held_by)
 
     def update(self) -> None:
         self._count_wrong_signs()
-        scale = self._one_rate() if self._uniform else 1.0
-        self.conductance = scale * np.maximum(self.stiffness.behind(self.held_by), 0.0)
+        self.conductance = self._scale * np.maximum(self.stiffness.behind(self.held_by), 0.0)
         self.lay(self, self.conductance)
 
     def lay(self, edges: Edges, conductance: Array) -> None:
         """Give an operator the weights that follow from these conductances and the census."""
         inward = outward = conductance
-        if self._census is not None:
+        if self._residents is not None:
             # N₀ on an edge is the harmonic mean of its ends. That keeps the sign, and at most doubles `exit`.
-            here, there = self.stiffness.at_ends(self._residents())
+            here, there = self.stiffness.at_ends(self._residents)
             both = here + there
             inward = conductance * np.divide(2 * here, both, out=np.ones_like(both), where=both > 0)
             outward = conductance * np.divide(2 * there, both, out=np.ones_like(both), where=both > 0)
@@ -74,14 +76,11 @@ class Diffusion(Edges):
     def transform(self, vector: Array) -> float:
         require_open_country(self.held_by)
         if self._census is not None:
-            self.space.uniform(self._residents(), f"The census of {self._title}")
-        return self._one_rate() * float(vector @ vector)
+            self.space.uniform(self._sampled(self._census, "census"), f"The census of {self._title}")
+        return self.space.uniform(self._sampled(self._rate, "rate"), "A rate") * float(vector @ vector)
 
-    def _one_rate(self) -> float:
-        return self.space.uniform(self.space.sample(self._rate, ""), "A rate")
-
-    def _residents(self) -> Array:
-        return self.space.sample_non_negative(self._census, f"The census of {self._title}")
+    def _sampled(self, value: Expression, name: str) -> Array:
+        return self.space.sample_non_negative(value, f"The {name} of {self._title}")
 
     def _count_wrong_signs(self) -> None:
         wrong = self.space.comm.allreduce(int(np.count_nonzero(self.stiffness.weights < 0)))

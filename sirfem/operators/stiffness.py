@@ -60,7 +60,10 @@ class Stiffness:
 
     def taken_from(self, other: "Stiffness", values: Array) -> Array:
         """Values on another's edges, on these; 0 where it has no such edge."""
-        own, theirs = (each.rows * self.space.vertices + each._vertices for each in (self, other))
+        count = self.space.vertices
+        if np.array_equal(self._vertices, other._vertices) and np.array_equal(self.rows, other.rows):
+            return values
+        own, theirs = (each.rows * count + each._vertices for each in (self, other))
         _, here, there = np.intersect1d(own, theirs, assume_unique=True, return_indices=True)
         found = np.zeros(len(own))
         found[here] = values[there]

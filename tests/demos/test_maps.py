@@ -5,6 +5,7 @@ import math
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import brentq
@@ -43,3 +44,14 @@ def test_crop_disease(tmp_path):
     # The coast is held at zero, which spares the fields next to it.
     assert 0.7 < totals["R"].iloc[-1] / totals["S"].iloc[0] < final_size(2.5)
     assert (tmp_path / "blight.png").exists()
+
+
+def test_swine_fever(tmp_path):
+    results = demo("swine_fever")(5.0, tmp_path)
+    x, y = results["open"].mesh.coordinates.dat.data_ro.T
+    free, held = (each.arrival_time().dat.data_ro for each in results.values())
+    east, west = (x > 130) & (y > 30), abs(x + 80) < 10
+    assert np.isfinite(free[east]).all()
+    assert not results["held"].attack_rate().dat.data_ro[east].any()
+    assert 6 < np.nanmedian(held[west] - free[west]) < 24
+    assert (tmp_path / "held.png").exists()

@@ -61,7 +61,17 @@ def test_numerical_diffusion_above_the_declared_is_named_with_its_size():
     with pytest.warns(sirfem.SirfemWarning, match="the advection of U adds numerical diffusion"):
         _, spread, report = carried(model)
     assert spread[0] == pytest.approx(0.2 * 0.02 / 2, rel=0.01)
-    assert spread[0] - 1e-5 <= report.operators[1]["numerical_diffusivity"] <= 1.5 * spread[0]
+    assert report.operators[1]["numerical_diffusivity"] == pytest.approx(spread[0] - 1e-5, rel=0.01)
+
+
+@pytest.mark.filterwarnings("error:.*numerical diffusion")
+def test_the_diffusivity_that_the_warning_asks_for_is_enough(mesh):
+    model = sirfem.Model(mesh, "U")
+    model.advection("U", (0.3, 0.1))
+    with pytest.raises(sirfem.SirfemWarning, match="or more") as raised:
+        sirfem.solve(model, {"U": 1}, 0.01)
+    model.diffusion("U", float(str(raised.value).split(" or more")[0].split()[-1]))
+    assert sirfem.solve(model, {"U": 1}, 0.01).report.operators[0]["numerical_diffusivity"] > 0
 
 
 @upwind

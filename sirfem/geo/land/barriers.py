@@ -18,7 +18,8 @@ def sealed(land: Land, geometries: Geometries) -> Geometries:
     parts = plain_parts(geometries)
     parts = parts[~shapely.is_empty(parts)]
     kinds = shapely.get_dimensions(parts)
-    polygons = [_with_its_shores(land, meshed, coast, each) for each in parts[kinds == 2]]
+    areas = shapely.STRtree(parts[kinds == 2])
+    polygons = [_with_its_shores(land, meshed, coast, areas, k) for k in range(len(areas.geometries))]
     return np.array([*parts[kinds < 2], *polygons, *_to_the_coast(land, meshed, coast, parts[kinds == 1])])
 
 
@@ -47,12 +48,17 @@ def _to_the_coast(land: Land, meshed: Geometry, coast: Geometry, lines: Geometri
     return shapely.linestrings(np.stack([ends, shore + 0.01 * (shore - ends)], axis=1)[joined])
 
 
-def _with_its_shores(land: Land, meshed: Geometry, coast: Geometry, polygon: Geometry) -> Geometry:
-    """The polygon, with the water beside it and the strips of mesh between the two."""
+def _with_its_shores(
+    land: Land, meshed: Geometry, coast: Geometry, areas: shapely.STRtree, k: int
+) -> Geometry:
+    """One of the areas, with the water beside it and the strips of mesh between the two."""
+    polygon = areas.geometries[k]
     cell = _JOINED * float(land.spacing(shapely.get_coordinates(polygon)).max())
     if not shapely.dwithin(coast, polygon, cell):
         return polygon
     grown = polygon.simplify(cell / 10).buffer(1.1 * cell, quad_segs=2)
     around = meshed.intersection(grown.envelope.buffer(3 * cell, join_style="mitre"))
     beyond = around.difference(polygon).buffer(-cell / 2).buffer(0.6 * cell, join_style="mitre")
-    return polygon.union(grown.difference(beyond).difference(around.buffer(-cell)))
+    neighbours = shapely.union_all(shapely.intersection(areas.geometries[areas.query(grown)], grown))
+    taken = neighbours.difference(polygon).buffer(cell / 5, quad_segs=2)
+    return polygon.union(grown.difference(shapely.union_all([beyond, taken, around.buffer(-cell)])))
