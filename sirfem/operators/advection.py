@@ -9,10 +9,12 @@ from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any
 
+import firedrake
 import numpy as np
 import ufl
 from scipy.special import exprel
 
+from sirfem.base.constants import terminals
 from sirfem.base.errors import InputError, described, finite_number
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Expression, Mesh, VertexSpace
@@ -37,6 +39,9 @@ def components(vector: Any, name: str) -> tuple[Expression, ...]:
         raise InputError(
             f"The {name} must be a pair such as (0.3, -0.1) or a UFL vector, not {described(vector)}."
         )
+    for leaf in (leaf for each in given for leaf in terminals(each)):
+        if isinstance(leaf, ufl.Coefficient) and not isinstance(leaf, firedrake.Function):
+            raise InputError(f"The {name} depends on {leaf}. It may vary in space and time only.")
     return tuple(
         each if isinstance(each, ufl.core.expr.Expr) else finite_number(f"Each component of the {name}", each)
         for each in given

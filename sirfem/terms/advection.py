@@ -30,7 +30,7 @@ class Advection(Movement):
         parts = advection.components(velocity, "velocity")
         advection.require_dimension(parts, declared.space.dimension, "velocity")
         for each in parts:
-            declared.independent(each, f"The velocity of the advection of {name}")
+            declared.expression(each, f"The velocity of the advection of {name}")
         operator = _upwind(declared, name, parts, barriers, None)
         return Advection(label, name, operator, velocity=parts, barriers=barriers)
 

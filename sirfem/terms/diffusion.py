@@ -61,14 +61,14 @@ class Diffusion(Movement):
         if not is_uniform(expression) and not _holds(expression, Unknown):
             return term(weights(declared, diffusivity, census, title, barriers))
         # Such a diffusivity stays out of the matrix, which other compartments and times can then share.
-        unit = weights(declared, 1.0, census, title, barriers)
         if _is_even(expression):
-            return term(unit, diffusivity)
+            return term(weights(declared, 1.0, census, title, barriers), diffusivity)
         if _holds(expression, Laplacian):
             raise InputError(
                 f"The rate of {title} holds a Laplacian, and so may turn negative. Use a kernel."
             )
-        return term(unit, expression / 2, rest=(_Rest(label, name, unit, pull=expression / 2),))
+        half = weights(declared, 0.5, census, title, barriers)
+        return term(half, expression, rest=(_Rest(label, name, half, pull=expression),))
 
     def movements(self) -> Iterable[Movement]:
         return (self, *self.rest)

@@ -137,6 +137,7 @@ def test_a_cosine_decays_at_the_power_of_its_wave_number(power):
         (lambda model, U: model.advection(U, (1, 2, 3)), "must be a pair"),
         (lambda model, U: model.advection(U, 1), "two components"),
         (lambda model, U: model.advection(U, (U, 0)), "depends on U"),
+        (lambda model, U: Overland(1, wind=(U, 0)), "The wind depends on U"),
         (lambda model, U: [model.advection(U, (1, 0)) for _ in "12"], "sum of the velocities"),
         (lambda model, U: model.diffusion(U, 1, power=1.5), "at most 1"),
         (lambda model, U: model.diffusion(U, U, power=0.5), "the same everywhere"),
