@@ -35,5 +35,6 @@ bench:
 	$(python) benchmarks/against_peers.py
 	$(python) benchmarks/costs.py
 	$(python) benchmarks/tables.py
+	$(python) benchmarks/trips.py
 	$(python) benchmarks/two_levels.py
 	$(python) benchmarks/scaling.py

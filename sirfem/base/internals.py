@@ -74,6 +74,16 @@ def boundary_cells(mesh: Any) -> NDArray[np.bool_]:
     return flags[: mesh.cell_set.size]
 
 
+def boundary_sides(functions: Any) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """For each boundary side of this rank's own cells in a plane, the P1 nodes of its cell, and its own two."""
+    mesh = functions.mesh()
+    cells = np.ravel(mesh.exterior_facets.facet_cell)
+    own, nodes = cells < mesh.cell_set.size, functions.cell_node_map().values
+    sides = np.ravel(mesh.exterior_facets.local_facet_dat.data_ro_with_halos)[own]
+    ends = np.array([[1, 2], [0, 2], [0, 1]] if nodes.shape[1] == 3 else [[0, 1], [2, 3], [0, 2], [1, 3]])
+    return nodes[cells[own]], np.take_along_axis(nodes[cells[own]], ends[sides], axis=1)
+
+
 def marked_cells(mesh: Any) -> dict[int, NDArray[np.bool_]]:
     """For each cell marker on any rank, which of this rank's own cells bear it. Collective."""
     here = mesh.topology_dm.getLabelIdIS(CELL_LABEL).indices.tolist()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 from ufl.algorithms import extract_coefficients
 
@@ -16,6 +17,7 @@ from sirfem.kernels.engines.plan import Plan
 from sirfem.kernels.kernel import Kernel
 from sirfem.kernels.overland import NO_FORMULA, Overland, Walk
 from sirfem.kernels.profiles import Radial
+from sirfem.kernels.water import across_water
 from sirfem.operators.operator import Operator, Vectors
 
 
@@ -50,6 +52,8 @@ class KernelOperator(Operator):
         self.kernel, self._asked = kernel, method
         self._sensitive = False
         self._matrix: Any
+        self._description: dict[str, Any]
+        self._water: dict[str, Any] | None
         self._engine: Engine
         self._build()
         self.changed()
@@ -114,10 +118,12 @@ class KernelOperator(Operator):
         }
 
     def summary(self) -> dict[str, Any]:
-        counts = self.local_counts()
-        return self._description | {
-            name: self.space.comm.allreduce(counts[name]) for name in ("entries", "bytes")
-        }
+        counts, kernel = self.local_counts(), self.kernel
+        if self._water is None:
+            profile = kernel._shape if isinstance(kernel, Radial) else np.ones_like
+            self._water = across_water(self.space, kernel.radius, kernel._width(2), profile)
+        sizes = {name: self.space.comm.allreduce(counts[name]) for name in ("entries", "bytes")}
+        return self._description | sizes | self._water
 
     def described(self, text: Callable[..., str]) -> str:
         kernel = self.kernel
@@ -141,6 +147,7 @@ class KernelOperator(Operator):
         return super().transform(vector)
 
     def _build(self) -> None:
+        self._water = {} if isinstance(self.kernel, Overland) else None
         self.method: str | DiscRule
         if isinstance(self.kernel, Overland):
             if self._asked not in ("auto", Walk.method):

@@ -1,7 +1,9 @@
 """Trips between districts: a sum by district, a small matrix and a spread."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -9,7 +11,7 @@ import ufl
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
-from sirfem.base.clock import time
+from sirfem.base.clock import Date, time
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array, Expression, VertexSpace
 from sirfem.base.watch import Watch
@@ -46,8 +48,8 @@ class Demand(Protocol):
         """Words that differ between any two that give different trips."""
 
     @property
-    def times(self) -> Sequence[float]:
-        """When each matrix but the first comes into force."""
+    def times(self) -> Sequence[Any]:
+        """The time or the datetime at which each matrix comes into force; none if there is just one."""
 
     def counts(self, members: Membership, density: Array) -> list[csr_array]:
         """T_ab for these residents, with nothing on the diagonal; one for each period. Collective."""
@@ -70,18 +72,19 @@ class Trips(Operator):
         self._people = Watch(self.space.comm, self._population)
         self._stale, self._period = True, -1
         self.sums = csr_array(members.shares.T * members.space.mass)
+        self._changes = [Date(each) if isinstance(each, datetime) else each for each in demand.times[1:]]
         self.refresh()
 
     def __repr__(self) -> str:
         return f"Trips({self._demand.title})"
 
     def table(self) -> "pd.DataFrame":
-        """The trips in force, as rows of `origin`, `destination` and `count`; with `time` if they change."""
+        """The trips as rows of `origin`, `destination` and `count`; with `time` if they change."""
         import pandas as pd
 
         self.refresh()
         names, frames = np.array([*self.members.names, ""], dtype=object), []
-        for start, rates in zip([-np.inf, *self._demand.times], self._by_period, strict=True):
+        for start, rates in zip(self._demand.times or [None], self._by_period, strict=True):
             counts = (diags_array(self.residents) @ rates).sorted_indices().tocoo()
             columns = {"origin": names[counts.row], "destination": names[counts.col], "count": counts.data}
             frames.append(pd.DataFrame({"time": start} | columns if self._demand.times else columns))
@@ -96,10 +99,10 @@ class Trips(Operator):
             target[:] = self.sums.T @ (self.rates @ totals)
 
     def inputs(self) -> Sequence[Expression]:
-        return [self._population, *[time] * bool(self._demand.times)]
+        return [self._population, *(time - each for each in self._changes[:1])]
 
     def expressions(self) -> Sequence[Expression]:
-        return [self._population, *(ufl.conditional(ufl.ge(time, each), 1, 0) for each in self._demand.times)]
+        return [self._population, *(ufl.conditional(ufl.ge(time, each), 1, 0) for each in self._changes)]
 
     def changed(self) -> bool:
         self._stale |= self._people.changed()
@@ -126,6 +129,7 @@ class Trips(Operator):
             "districts": len(self.members.names),
             "entries": int(self.rates.nnz),
             "travellers": float(self.leaving @ self.residents),
+            "linked_by_shared_vertices": self._linked,
         }
 
     def described(self, text: Callable[..., str]) -> str:
@@ -141,11 +145,17 @@ class Trips(Operator):
         return values
 
     def _present_period(self) -> int:
-        return int(np.searchsorted(self._demand.times, float(time), "right")) if self._demand.times else 0
+        if not self._changes:
+            return 0
+        now = float(time.dat.data_ro[0])
+        if isinstance(self._changes[0], Date):
+            return bisect_right(self._changes, now, key=float) if time.origin else 0
+        return bisect_right(self._changes, now)
 
     def _count(self) -> None:
         members, density = self.members, self.space.sample_non_negative(self._population, "population")
         self.residents: Array = members.totals(density)
+        self._linked = self.space.total(density * np.maximum(1 - members.shares.power(2).sum(axis=1), 0))
         per_head = _reciprocal(self.residents)
         self._by_period = [
             csr_array(diags_array(per_head) @ each) for each in self._demand.counts(members, density)
@@ -168,7 +178,7 @@ class _BothWays:
         return f"{self.one_way.identity}, both ways"
 
     @property
-    def times(self) -> Sequence[float]:
+    def times(self) -> Sequence[Any]:
         return self.one_way.times
 
     def counts(self, members: Membership, density: Array) -> list[csr_array]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sirfem.kernels import water
 from sirfem.output.clock import Clock
 from sirfem.output.history import History
 from sirfem.output.slider import Slider, data_url
@@ -94,6 +95,7 @@ def _verdict(history: History) -> str:
         notices.append(f"The run stopped early: {report.stopped}")
     if report.violation_count:
         notices.append(f"Checks failed {report.violation_count:,} times. See Checks below.")
+    notices += [text for operator in report.operators for text in water.in_words(operator)]
     return "".join(f'<p class="notice">{escape(text)}</p>' for text in notices)
 
 

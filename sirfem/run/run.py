@@ -19,7 +19,7 @@ from sirfem.run.report import Report, Violation
 from sirfem.run.settings import Settings
 from sirfem.run.stepping import Stepping
 from sirfem.system.system import discretise
-from sirfem.system.validation import initial_state, require_valid_rates
+from sirfem.system.validation import initial_state, require_conditions, require_valid_rates
 from sirfem.terms.model import Model
 
 _SHORTER_TRIALS = 20
@@ -89,6 +89,7 @@ class Run(Stepping):
                 self.find_landmarks()
                 stop = min(self._next_stop(), self.settings.end)
             stop = reach
+        require_conditions(self.equations, self.t)
         if self.settings.dt is not None:
             self._fixed_step(self.settings.dt, stop)
         else:

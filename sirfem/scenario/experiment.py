@@ -34,6 +34,9 @@ class Experiment:
         self.initial = _initial(scenario, site, mistakes)
         with mistakes.under("run.scheme"):
             self.scheme = _scheme(scenario.run.scheme)
+        for name in scenario.trips:
+            with mistakes.under(f"trips.{name}"):
+                self._translator.operator(name)
         mistakes.raise_any()
         for name in scenario.barriers:
             with mistakes.under(f"barriers.{name}"):
@@ -58,6 +61,12 @@ class Experiment:
             warn(
                 self.model.mesh.comm, f"No rate reads series.{name}, so it does nothing. Use it in a formula."
             )
+        for name in scenario.trips:
+            if self._translator.operator(name) not in self.model.declared.operators:
+                message = (
+                    f"Nothing uses these trips. Write commuting({name}, …) in a rate, or migrate by them."
+                )
+                mistakes.add(f"trips.{name}", message)
         for number, each in enumerate(scenario.intervention, start=1):
             if each.parameter not in self._translator.switched:
                 message = (

@@ -40,7 +40,7 @@ _OF_NUMBERS: dict[str, Callable[..., Any]] = {
 FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "laplacian"), 1)
 """How many arguments each takes."""
 FUNCTIONS |= dict.fromkeys(("min", "max", "quotient", "convolve"), 2)
-FUNCTIONS |= {"delayed": 2}
+FUNCTIONS |= {"delayed": 2, "commuting": 3}
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
@@ -147,7 +147,12 @@ class _Parser:
         while self._take(","):
             arguments.append(self.sum(depth + 1))
         self.expect(")", "a closing bracket")
-        if len(arguments) != FUNCTIONS[text]:
+        if text == "commuting":
+            if len(arguments) not in (3, 4):
+                raise InputError(
+                    "Write commuting(TRIPS, infectious, everyone), or with `away` as a fourth argument."
+                )
+        elif len(arguments) != FUNCTIONS[text]:
             wanted = "one argument" if FUNCTIONS[text] == 1 else "two arguments"
             raise InputError(f"{text} takes {wanted}, not {len(arguments)}.")
         return _call(text, *arguments)

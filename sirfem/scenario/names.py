@@ -12,9 +12,8 @@ from sirfem.scenario.grammar import DEEPEST, FUNCTIONS, NAME, Call, Tree, parse
 STATE, TIME, PEOPLE, PARAMETERS = "the compartments", "the time", "the population", "parameters"
 """What a formula may depend on, besides the place."""
 
-_RESERVED = {"t", "time", "x", "y", "pi", "population", *FUNCTIONS} - {
-    "delayed"
-}  # which a stored scenario may use as a name
+# A stored scenario may use the later functions as names.
+_RESERVED = {"t", "time", "x", "y", "pi", "population", *FUNCTIONS} - {"delayed", "commuting"}
 _LARGEST = 5000  # operations, with every parameter written out
 
 
@@ -43,6 +42,7 @@ class Names:
     barriers: Collection[str] = ()
     coordinates: Collection[str] = ()
     tables: Collection[str] = ()
+    trips: Collection[str] = ()
     start_date: date | None = None
     span: tuple[float, float] | None = None
     """The start and the end of the run."""
@@ -65,12 +65,12 @@ class Names:
             raise unknown_name("compartment", name, self.compartments)
 
     def require_kernel(self, name: Any) -> None:
-        if not isinstance(name, str) or name not in self.kernels:
-            if not self.kernels:
+        if not isinstance(name, str) or name not in (*self.kernels, *self.trips):
+            if not self.kernels and not self.trips:
                 raise InputError(
                     "There are no kernels. Declare one as [kernels.NAME], and give its name here."
                 )
-            raise unknown_name("kernel", name, self.kernels)
+            raise unknown_name("kernel", name, [*self.kernels, *self.trips])
 
     def require_mesh(self, subject: str) -> None:
         if "geography" not in self.tables:
@@ -103,6 +103,13 @@ class Names:
                     "Write convolve(KERNEL, formula) or laplacian(COMPARTMENT), with a plain name."
                 )
             (self.require_kernel if tree.name == "convolve" else self.require_compartment)(arguments[0])
+            arguments = arguments[1:]
+        if tree.name == "commuting":
+            needs.add(STATE)
+            if not self.trips or not isinstance(arguments[0], str):
+                raise InputError("Declare [trips.NAME], and write commuting(NAME, infectious, everyone).")
+            if arguments[0] not in self.trips:
+                raise unknown_name("trips", arguments[0], self.trips)
             arguments = arguments[1:]
         parts, problems = [], []
         for argument in arguments:
@@ -138,6 +145,8 @@ class Names:
             return Extent()
         if name in self.kernels:
             raise InputError(f"{name} is a kernel. Apply it, as in convolve({name}, I).")
+        if name in self.trips:
+            raise InputError(f"{name} stands for trips. Apply them, as in commuting({name}, I, S + I + R).")
         if name in self.rates:
             raise InputError(f"Formulas cannot read model.{name}. Give its value a name under [parameters].")
         raise unknown_name("name", name, [*self.parameters, *known])

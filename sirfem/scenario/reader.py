@@ -100,6 +100,7 @@ def _names_in(document: Table, folder: Path) -> Names:
         barriers=list(_table(document, "barriers")),
         coordinates=("x", "y")[: len(box) if isinstance(box, list) else 2 * ("geography" in document)],
         tables=list(document),
+        trips=list(_table(document, "trips")),
         has_land=has_land,
         has_people=has_land or bool(document.get("population")),
     )

@@ -59,7 +59,7 @@ class Translator:
         self.lags: set[str] = set()
         """The keys whose values are built into the model, although they may have a Constant too."""
         self._parameters: dict[tuple[str, bool], Expression] = {}
-        self._operators: dict[str, kernels.KernelOperator] = {}
+        self._operators: dict[str, Any] = {}
 
     def rate(self, value: float | Formula, key: str, *, switched: bool = True) -> Expression:
         """Unless `switched`, parameters have the values that they would have without interventions."""
@@ -95,8 +95,11 @@ class Translator:
                     value = switch(value, **given)
         return value
 
-    def operator(self, name: str) -> kernels.KernelOperator:
-        """The kernel of this name, built once."""
+    def operator(self, name: str) -> Any:
+        """The kernel or the trips of this name, built once."""
+        if name not in self._operators and name in self._scenario.trips:
+            arguments = self._scenario.trips[name].arguments()
+            self._operators[name] = self._site.districts.trips(population=self._site.population, **arguments)
         if name not in self._operators:
             table = self._scenario.kernels[name]
             arguments = table.given("shape", "method")
@@ -142,6 +145,9 @@ class Translator:
             return self.model.delayed(self.translate(first, switched), self._lag(tree.arguments[1]))
         if tree.name == "convolve":
             return self.model.convolve(self.operator(first), self.translate(tree.arguments[1], switched))
+        if tree.name == "commuting":
+            rest = (self.translate(each, switched) for each in tree.arguments[1:])
+            return self.model.commuting(self.operator(first), *rest)
         arguments = [self.translate(each, switched) for each in tree.arguments]
         try:
             return _OPERATIONS[tree.name](*arguments)

@@ -58,8 +58,16 @@ def _by_compartment(system: Equations, initial: Mapping[str, Expression]) -> dic
     return wholes | parts
 
 
+def require_conditions(system: Equations, t: float) -> None:
+    """Those that the model's terms have set on their inputs."""
+    for condition in system.form.declared.conditions:
+        system.ingredients.tell_time(system.ingredients.at(t))
+        condition()
+
+
 def require_valid_rates(system: Equations, t: float, state: Array, *, at_start: bool) -> None:
     """Name a rate that is negative at this state; at the start also one that is not finite."""
+    require_conditions(system, t)
     rates, hops = system.rates(t, state)
     judged: list[tuple[str, Array | float, bool]]
     judged = [(f"rate of {flow}", rate, flow in system.form.signed) for flow, rate in rates.items()]

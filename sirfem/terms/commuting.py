@@ -12,61 +12,90 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import extract_coefficients
-from ufl.domain import extract_domains
+from mpi4py import MPI
 
+from sirfem.base.constants import is_uniform
 from sirfem.base.errors import InputError
+from sirfem.base.evaluation import evaluate
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Expression
+from sirfem.base.watch import Watch
 from sirfem.operators import Operator, Trips
 from sirfem.operators.operator import Derived, Vectors
 from sirfem.terms.declaration import Declaration
-from sirfem.terms.rates import quotient
-from sirfem.terms.symbols import Unknown
+from sirfem.terms.rates import quotient, time
+from sirfem.terms.symbols import PerGroup
+
+Convolve = Callable[[Operator, Expression], Expression]
 
 
-def share_met(
+def shares_in_slots(
     declared: Declaration,
-    convolve: Callable[[Operator, Expression], Expression],
+    convolve: Convolve,
     trips: Trips,
     infectious: Expression,
     everyone: Expression,
     away: Expression,
 ) -> Expression:
-    """P is (1 − away) times the identity plus `away` times that of away = 1, so no operator holds `away`."""
+    """σ. P is (1 − away) times the identity plus `away` times that of away = 1, so no operator holds `away`."""
     densities = declared.expression(infectious, "infectious"), declared.expression(everyone, "everyone")
     declared.shared(("commuting", trips), lambda: _judge(trips))
-    weights = _weights(declared, away)
+    weights = _weights(away)
 
     def present(density: Expression) -> Expression:
         total = 0
         for out, weight in weights.items():
             operator = declared.shared(("present", trips, out), partial(_Present, trips, out))
             # Outside the product, a weight that changes lets the product of a fixed population stand.
-            uniform = not extract_domains(ufl.as_ufl(weight))
+            uniform = is_uniform(ufl.as_ufl(weight))
             total += weight * convolve(operator, density) if uniform else convolve(operator, weight * density)
         return total
 
-    share = quotient(*map(present, densities))
+    return quotient(*map(present, densities))
+
+
+def from_slots(
+    declared: Declaration, convolve: Convolve, trips: Trips, share: Expression, away: Expression
+) -> Expression:
+    """Pσ at the vertices."""
     return sum(
         weight * convolve(declared.shared(("met", trips, out), partial(_Met, trips, out)), share)
-        for out, weight in weights.items()
+        for out, weight in _weights(away).items()
     )
 
 
-def _weights(declared: Declaration, away: Expression) -> dict[bool, Expression]:
+def _weights(away: Expression) -> dict[bool, Expression]:
     """Of the time that commuters spend at their destination (True), and at home (False)."""
-    share, space = declared.expression(away, "away"), declared.space
-    if not any(isinstance(each, Unknown) for each in extract_coefficients(share)):
-        values, remedy = space.sample(share, "away"), "It is a share, from 0 to 1."
-        placed = bool(extract_domains(share))
-        space.require_non_negative(values, "away", remedy, placed=placed)
-        space.require_non_negative(
-            1 + 1e-12 - values, "1 − away", "away is a share, from 0 to 1.", placed=placed
-        )
     if isinstance(away, Real):
-        return {out: weight for out, weight in ((True, float(away)), (False, 1 - float(away))) if weight > 0}
-    return {True: share, False: 1 - share}
+        return {out: weight for out, weight in ((True, float(away)), (False, 1 - float(away))) if weight}
+    return {True: away, False: 1 - away}
+
+
+def require_possible(trips: Trips, away: Expression) -> None:
+    """Refuse an `away` that makes a chance P_ab negative, at the present time and values. Collective."""
+    space = trips.space
+    when = f"At t = {float(time):g}, " * Watch(space.comm, away).reads(time)
+
+    def sampled(part: Expression) -> Any:
+        if isinstance(part, PerGroup):
+            return np.array([space.sample(each, "away") for each in part.values])
+        return float(part) if is_uniform(part) else space.sample(part, "away")
+
+    by_group = np.atleast_2d(evaluate(away, sampled) + np.zeros(space.size))
+    space.require_non_negative(by_group.min(axis=0), f"{when}away", "It must be at least 0.", placed=False)
+    values = by_group.max(axis=0)
+    if space.comm.allreduce(values.max(initial=0), op=MPI.MAX) > 1:
+        trips.refresh()
+        shares = trips.members.shares.tocoo()
+        most = np.zeros(len(trips.leaving))
+        np.maximum.at(most, shares.col, values[shares.row] * (shares.data > 1e-9))
+        space.comm.Allreduce(MPI.IN_PLACE, most, op=MPI.MAX)
+        if (gone := most * trips.leaving).max() > 1 + 1e-9:
+            raise InputError(
+                f"{when}away is {most[gone.argmax()]:.3g}, which takes more commuters from "
+                f"{trips.members.names[gone.argmax()]!r} than it has residents. It multiplies the trips, so write "
+                "30% as 0.3."
+            )
 
 
 def _judge(trips: Trips) -> None:

@@ -50,6 +50,8 @@ class Declaration:
     """If not, what is delayed is read without its lag, as at a steady state."""
     origin: datetime | None = None
     """The moment of time 0, unless a run has its own."""
+    conditions: tuple[Callable[[], None], ...] = ()
+    """Each raises an InputError if the present time and values of some inputs make no sense. Collective."""
     made: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -124,11 +126,11 @@ class Declaration:
                 raise InputError(f"{title} uses {symbol} of another model. Use this model's compartments.")
         return expression
 
-    def independent(self, value: Expression, title: str) -> Expression:
+    def independent(self, value: Expression, title: str, *, by_group: bool = False) -> Expression:
         """As `expression`, for one that must not read the state."""
         expression = self.expression(value, title)
         for symbol in extract_coefficients(expression):
-            if isinstance(symbol, Unknown):
+            if isinstance(symbol, Unknown) and not (by_group and isinstance(symbol, PerGroup)):
                 raise InputError(f"{title} depends on {symbol}. It may vary in space and time only.")
         return expression
 

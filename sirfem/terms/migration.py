@@ -33,7 +33,9 @@ class Migration(Movement):
         rate: Expression,
         census: Expression | None,
     ) -> "Migration":
-        uniform = is_uniform(declared.independent(rate, f"The rate of the migration of {name}"))
+        uniform = is_uniform(
+            declared.independent(rate, f"The rate of the migration of {name}", by_group=True)
+        )
         if census is None:
             return Migration(label, name, kernel, rate, kernel=kernel, given_rate=rate, census=None)
         residents = declared.independent(census, f"The census of the migration of {name}")

@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -237,7 +238,13 @@ class Model(Timing):
         return self._nonlocal(Convolution(self.declared.space, f"K({argument})", operator, argument))
 
     def commuting(
-        self, trips: Trips, infectious: Expression, everyone: Expression, away: Expression = 1
+        self,
+        trips: Trips,
+        infectious: Expression,
+        everyone: Expression,
+        away: Expression = 1,
+        *,
+        contacts: Any = None,
     ) -> Expression:
         """The infectious share of the people whom a district's residents meet, for use in a rate. Nobody moves.
 
@@ -247,13 +254,23 @@ class Model(Timing):
         :param trips: from :meth:`Districts.trips`, which gives the commuters T_ab and the residents N_a.
         :param infectious: a density, such as ``I``, whose total in the district c is I_c.
         :param everyone: the density of all who are met, such as ``S + I + R``, whose total is M_c.
-        :param away: the share of their contacts that commuters have at their destination, from 0 to 1. It may
-            vary in time, as in a lockdown, and with the place where they live.
+        :param away: the share of their contacts that commuters have at their destination. It may vary in
+            time, as in a lockdown, with the place where they live, and by group.
+        :param contacts: with groups, a matrix as for `mix`, which is then applied to σ in each district. Where `away`
+            differs by group, that is right and a `mix` of the result is not.
         """
         if not isinstance(trips, Trips):
             raise InputError(f"Commuting needs the trips that Districts.trips makes, not {described(trips)}.")
         self._operator(trips)
-        return commuting.share_met(self.declared, self.convolve, trips, infectious, everyone, away)
+        share = self.declared.independent(away, "away", by_group=True)
+        condition = partial(commuting.require_possible, trips, share)
+        if isinstance(away, Real):
+            condition()
+        if not isinstance(away, Real) or float(away) > 1:
+            self._declare(conditions=(*self.declared.conditions, condition))
+        met = commuting.shares_in_slots(self.declared, self.convolve, trips, infectious, everyone, away)
+        met = met if contacts is None else self.mix(contacts, met)
+        return commuting.from_slots(self.declared, self.convolve, trips, met, away)
 
     def mix(self, matrix: Any, expression: Expression) -> Expression:
         """Σ_b matrix[a, b]·expression_b for the group a, for use in a rate. Rows are the exposed group.

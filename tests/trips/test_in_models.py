@@ -129,6 +129,22 @@ def test_a_shared_vertex_meets_what_its_districts_do_and_derivatives_follow(neig
     assert total((w * along).sum()) == pytest.approx(total((system.vjp(0, u, w) * v).sum()), rel=1e-11)
 
 
+@pytest.mark.parallel([1, 2])
+def test_with_sharp_borders_only_trips_link_neighbours(neighbours, touching, rows):
+    space, x = neighbours.space, neighbours.space.points[:, 0]
+    # Half of the people at the two borders' vertices count as those of the other side.
+    on_borders = space.total(neighbours.people.dat.data_ro * np.isin(x, [1, 2]))
+    assert touching.trips.summary()["linked_by_shared_vertices"] == pytest.approx(on_borders / 2, rel=0.12)
+    trips = neighbours.districts.trips(rows([[0, 0, 50], [0, 0, 0]]), neighbours.people, borders="sharp")
+    assert trips.summary()["linked_by_shared_vertices"] == 0
+    model = sirfem.Model(neighbours.land.mesh, "S I")
+    S, I = model.compartments
+    model.flow(S, I, model.commuting(trips, I, S + I))
+    ill = sirfem.solve(model, touching.initial, 10).state["I"].dat.data_ro
+    assert not ill[x == 1.5].any()
+    assert (ill[x > 2] > 1).all()
+
+
 def test_safe_steps_are_safe_and_of_use(touching):
     longest = analysis.safe_steps(touching.model, touching.initial, "euler").bound
     assert 0.5 / BETA < longest <= 1 / BETA
@@ -172,12 +188,14 @@ def test_trips_change_at_their_times(islands, rows):
     table = pd.concat(
         [pd.DataFrame(rows(COUNTS, day="2020-03-01")), pd.DataFrame(rows(COUNTS.T, day="2020-03-04"))]
     )
-    trips = islands.districts.trips(table, islands.people, time="day", start_date="2020-03-02")
+    trips = islands.districts.trips(table, islands.people, time="day")
     model = sirfem.Model(islands.land.mesh, "S")
     model.migration("S", trips, 1)
+    with pytest.raises(InputError, match="date 2020-03-04, which needs the date of time 0"):
+        sirfem.solve(model, {"S": islands.people}, 5)
     first, second = (generator(each, islands.residents) for each in (BETWEEN, BETWEEN.T))
     for _ in range(2):
-        result = sirfem.solve(model, {"S": islands.people}, 5, tolerance=1e-8)
+        result = sirfem.solve(model, {"S": islands.people}, 5, tolerance=1e-8, start_date="2020-03-02")
         expected = expm(3 * second) @ expm(2 * first) @ islands.residents
         assert islands.districts.totals(result.state["S"]).to_numpy() == pytest.approx(expected, rel=1e-7)
 
@@ -203,11 +221,53 @@ def test_a_population_that_was_assigned_to_is_read_afresh(islands, rows):
     assert islands.space.total(trips(1.0).dat.data_ro) == pytest.approx(before / 2)
 
 
+@pytest.mark.parallel([1, 2])
+def test_away_may_exceed_1_until_a_district_has_nobody_left(islands, apart):
+    model = sirfem.Model(islands.land.mesh, "S I")
+    S, I = model.compartments
+    model.flow(S, I, model.commuting(apart.trips, I, S + I, away=sirfem.switch(2, 4, at=1)))
+    system, ill = sirfem.discretise(model), islands.districts.totals(apart.initial["I"]).to_numpy()
+    slopes = system.unpack(system.rhs(0, system.pack(apart.initial)))
+    expected = islands.residents * met(whereabouts(islands.residents, 2), ill, islands.residents + ill)
+    assert islands.districts.totals(slopes["I"]).to_numpy() == pytest.approx(expected, rel=1e-12)
+    with pytest.raises(InputError, match="At t = 1, away is 4, which takes more commuters from 'region 3'"):
+        sirfem.solve(model, apart.initial, 2)
+
+
+@pytest.mark.parallel([1, 2])
+def test_groups_commute_each_in_their_own_measure_by_a_series_by_district(islands, apart):
+    districts, contacts = islands.districts, np.array([[3.0, 1], [0.5, 2]])
+    ratios = pd.DataFrame(
+        [[1, 1, 1], [0.2, 0.6, 1]], pd.to_datetime(["2020-03-01", "2020-03-09"]), districts.names
+    )
+    ratio = sirfem.series_from_table(ratios, districts=districts, between="linear")
+    model = sirfem.Model(islands.land.mesh, "S I", groups={"young": 0.3, "old": 0.7}, start_date="2020-03-01")
+    S, I = model.compartments
+    away = ratio * model.per_group([0.1, 1.2])
+    model.flow(S, I, 0.2 * model.commuting(apart.trips, I, S + I, away, contacts=contacts), label="infection")
+    model.migration(I, apart.trips, model.per_group([MOVING, 0.2]))
+    result = sirfem.solve(model, {"S": islands.people, "I": {"old": apart.initial["I"]}}, 8, tolerance=1e-7)
+
+    def slopes(t, u):
+        S, I = u.reshape(2, 2, 3)
+        chances = [
+            whereabouts(islands.residents, each * (1 - t * np.array([0.1, 0.05, 0]))) for each in (0.1, 1.2)
+        ]
+        shares = contacts @ [P.T @ i / (P.T @ n) for P, i, n in zip(chances, I, S + I, strict=True)]
+        new = 0.2 * S * [P @ share for P, share in zip(chances, shares, strict=True)]
+        return np.ravel([-new, new + [[MOVING], [0.2]] * I @ generator(BETWEEN, islands.residents).T])
+
+    start = [np.outer([0.3, 0.7], islands.residents), np.outer([0, 1], districts.totals(apart.initial["I"]))]
+    expected = solve_ivp(slopes, (0, 8), np.ravel(start), rtol=1e-11, atol=1e-11).y[6:, -1]
+    found = [districts.totals(result.group(name).state["I"]) for name in model.groups]
+    assert np.ravel(found) == pytest.approx(expected, rel=1e-6)
+
+
 def test_mistakes_are_named(islands, apart, touching):
     model = sirfem.Model(islands.land.mesh, "S I")
     S, I = model.compartments
-    for away in (1.5, -0.1, Constant(30)):
-        with pytest.raises(InputError, match=r"away.*from 0 to 1"):
+    for away, message in ((30, "more commuters from 'region 3'"), (-0.1, "at least 0"), (I, "depends on I")):
+        with pytest.raises(InputError, match=message):
             model.commuting(apart.trips, I, S + I, away)
     with pytest.raises(InputError, match=r"Districts\.trips"):
         model.commuting(sirfem.kernels.Cone(1), I, S + I)

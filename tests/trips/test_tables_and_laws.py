@@ -94,7 +94,7 @@ def test_what_is_wrong_or_ambiguous_is_refused_by_name(read, rows):
         (head + "@1,@1,5\n", {}, "no trips from one district to another"),
         (head + "@1,@2,5\n@1,@2,5\n", {}, "more than one count for 'Region 1' to 'Region 2'"),
         ("year," + head + "2019,@1,@2,5\n2020,@1,@2,6\n", {}, "differ in 'year'"),
-        ("day," + head + "2020-03-01,@1,@2,5\n", {"time": "day"}, "give start_date"),
+        ("day," + head + ",@1,@2,5\n3,@1,@2,5\n", {"time": "day"}, "has no 'day'"),
         ("@1,@2\n0,5\n6,0\n", {}, "none with the names of its rows"),
         (rows(COUNTS), {"leaving": 0.1}, "leaving is for the laws"),
         ("gravity", {"leaving": 0.1, "kind": "share"}, "kind is for a table"),

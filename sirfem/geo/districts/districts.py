@@ -138,9 +138,9 @@ class Districts:
         destination: str | None = None,
         count: str | Sequence[str] | Literal[False] | None = None,
         time: str | None = None,
-        start_date: Any = None,
         date_format: str | None = None,
         at_most: float | None = None,
+        borders: str = "shared",
         leaving: float | Mapping[str, float] | None = None,
         exponents: Sequence[float] | None = None,
         radius: float | None = None,
@@ -167,10 +167,12 @@ class Districts:
             give this alone.
         :param count: the same for the numbers; several, to add them up; or False if each row is one traveller.
         :param time: the heading above the time or the date from which a row holds. The rows of one time hold
-            until the next, and the first hold before their time too.
-        :param start_date: the date of time 0, if those are dates; `date_format` is as in :meth:`observed`.
+            until the next, and the first hold before their time too. Dates need the run's ``start_date``, and
+            `date_format` is as in :meth:`observed`.
         :param at_most: the largest share of a district's residents who leave it. Where more would, its trips
             are scaled down. Without it, more travellers than residents are refused.
+        :param borders: with ``"shared"`` a vertex on a border belongs to each district by its share, so its people
+            link the districts. With ``"sharp"`` it belongs to the one with most of it, and only trips link them.
         :param leaving: for a law, the share of all people who travel; or a dict with that of each district.
         :param exponents: (α, β, γ) of the gravity law. By default (1, 1, 2).
         :param radius: for a law, the distance beyond which nobody travels.
@@ -181,20 +183,18 @@ class Districts:
         of_laws = {"leaving": leaving, "exponents": exponents, "radius": radius}
         if isinstance(table, str) and table in LAWS:
             of_tables = {"kind": kind, "origin": origin, "destination": destination, "count": count}
-            of_tables |= {"time": time, "start_date": start_date, "date_format": date_format}
+            of_tables |= {"time": time, "date_format": date_format}
             others: dict[str, Any] = {"aliases": aliases, "decimal": decimal, "sheet": sheet, "where": where}
             others |= {"combine": combine or None, "nodata": nodata, "missing": missing}
             trips.require_none(of_tables | others, f"is for a table, not for the {table} law")
             law = Law.checked(table, partition.lookup, leaving, exponents, radius)
-            return trips.made(partition, population, law, at_most)
+            return trips.made(partition, population, law, at_most, borders)
         trips.require_none(of_laws, "is for the laws 'gravity' and 'radiation', not for a table")
         with Accounting(comm, self._readings) as account:
             file = TableFile(table, sheet, where, combine, nodata, decimal, account)
-            journeys = Journeys(
-                file, kind, origin, destination, count, time, start_date, date_format, aliases, missing
-            )
+            journeys = Journeys(file, kind, origin, destination, count, time, date_format, aliases, missing)
             listed = from_root(comm, lambda: journeys.read(partition.lookup))
-        return trips.made(partition, population, listed, at_most)
+        return trips.made(partition, population, listed, at_most, borders)
 
 
 def partition_of(districts: Districts) -> Partition:

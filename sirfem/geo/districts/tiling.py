@@ -129,7 +129,7 @@ def _shares_of_tiles(land: Land, polygons: Geometries) -> csr_array:
     claimed = areas.sum(axis=1) > 1e-9 * land.mass
     if claimed.any() and not claimed.all():
         nearest = np.arange(len(claimed))
-        found = KDTree(land.points[claimed]).query(land.points[~claimed])[1]
+        found = KDTree(land.points[claimed], balanced_tree=False).query(land.points[~claimed])[1]
         nearest[~claimed] = np.flatnonzero(claimed)[found]
         areas = areas[nearest]
     return _rows_over(areas, areas.sum(axis=1))

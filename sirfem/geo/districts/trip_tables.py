@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from sirfem.base.errors import InputError, described, unknown_name
+from sirfem.base.dates import stamp
+from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.space import Array
 from sirfem.geo.districts import entries
 from sirfem.geo.districts.entries import Located
 from sirfem.geo.districts.lookup import Lookup
 from sirfem.geo.sources.account import listed
 from sirfem.geo.sources.columns import Codes, Column, grouped
-from sirfem.geo.sources.names import Aliases, aliased, shown
+from sirfem.geo.sources.names import Aliases, aliased
 from sirfem.geo.sources.periods import Calendar
 from sirfem.geo.sources.repeats import combined
 from sirfem.geo.sources.tables import Table, TableFile, checked_missing, several
@@ -51,7 +52,7 @@ class Listed:
 
     title: str
     identity: str
-    times: Sequence[float]
+    times: Sequence[Any]
     matrices: list[csr_array]
     are_shares: bool
 
@@ -83,7 +84,6 @@ class Journeys:
     destination: str | None
     count: Any
     time: str | None
-    start_date: Any
     date_format: str | None
     aliases: Aliases
     missing: float | None
@@ -91,8 +91,8 @@ class Journeys:
     def read(self, lookup: Lookup) -> Listed:
         if self.kind not in (None, "count", "share"):
             raise unknown_name("kind", self.kind, ("count", "share"))
-        if self.time is None and (self.start_date is not None or self.date_format is not None):
-            raise InputError("start_date and date_format are for a column of dates. Name it with time=.")
+        if self.time is None and self.date_format is not None:
+            raise InputError("date_format is for a column of dates. Name it with time=.")
         named = [self.origin, self.destination, self.time, *several(self.count)]
         file = replace(self.file, source=_with_its_index(self.file.source, lookup))
         table = file.read((*named, *_ORIGINS, *_DESTINATIONS, *_NUMBERS, *lookup.names))
@@ -117,12 +117,12 @@ class Journeys:
         stacked = csr_array(
             (values[between], ((period * size + a)[between], b[between])), (len(times) * size, size)
         )
-        facts = table.account.facts
+        facts, when = table.account.facts, times.tolist()
         if within.any():
             facts.append(
                 f"left out {within.sum():,} within one district, of {values[within].sum():,.10g} in all"
             )
-        facts += [f"{len(times):,} times from {times[0]:g} to {times[-1]:g}"] * (clock is not None)
+        facts += [f"{len(times):,} times from {stamp(when[0])} to {stamp(when[-1])}"] * (clock is not None)
         total = "as shares" if self.kind == "share" else f"total {stacked.sum():,.10g}"
         facts.append(f"{stacked.nnz:,} pairs of districts, {total}")
         if idle := [lookup.names[i] for i in np.setdiff1d(np.arange(size - 1), [a[between], b[between]])]:
@@ -131,7 +131,7 @@ class Journeys:
         digest = hashlib.sha256(b"".join(each.tobytes() for each in parts)).hexdigest()[:16]
         matrices = [stacked[i * size : (i + 1) * size] for i in range(len(times))]
         identity = f"{self.kind or 'count'}s {digest.translate(_AS_LETTERS)}"
-        return Listed(table.title, identity, times[1:].tolist(), matrices, self.kind == "share")
+        return Listed(table.title, identity, when if len(when) > 1 else [], matrices, self.kind == "share")
 
     def _is_square(self, table: Table, lookup: Lookup) -> bool:
         both = all(
@@ -211,30 +211,20 @@ class Journeys:
                 )
         return replace(table, columns=changed).counts(columns, checked_missing(self.missing))
 
-    def _times(self, table: Table, column: int | None) -> Array:
+    def _times(self, table: Table, column: int | None) -> np.ndarray:
         if column is None:
             return np.zeros(len(table))
         for row in np.flatnonzero(~table.columns[column].filled)[:1].tolist():
             raise InputError(
                 f"{table.at(row)} has no {table.heading(column)!r}. Fill it in, or remove the row."
             )
-        if self.start_date is None:
-            if self.date_format is None and table.columns[column].has_numbers:
-                times = table.numbers(column)
-                if not ((times > 18_000_000) & (times < 22_000_000)).all() and np.isfinite(times).all():
-                    return times
-            raise InputError(
-                f"{table.title} has no times under {table.heading(column)!r}, but the like of "
-                f"{shown(table.columns[column].text(0))!r}. If those are dates, give start_date, the date of time 0."
-            )
-        try:
-            start = np.datetime64(str(self.start_date), "s")
-        except ValueError:
-            raise InputError(
-                f"start_date must be a date such as '2020-02-24', not {described(self.start_date)}."
-            ) from None
-        days = Calendar(self.time, self.date_format).of_rows(table, [column], events=True).starts
-        return np.asarray((days - start) / np.timedelta64(1, "D"))
+        if self.date_format is None and table.columns[column].has_numbers:
+            times = table.numbers(column)
+            # Years, a spreadsheet's days and 20200224 are dates.
+            if np.isfinite(times).all() and times.min() < 1800:
+                return times
+        periods = Calendar(self.time, self.date_format).of_rows(table, [column])
+        return periods.starts.astype("datetime64[s]")
 
     def _require_kind(self, table: Table, values: Array, origins: Codes, lookup: Lookup) -> None:
         sums = np.bincount(origins, values)

@@ -1,13 +1,13 @@
 """Trips from a table or a law, held against the districts' land and residents."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 
-from sirfem.base.errors import InputError, positive_number
+from sirfem.base.errors import InputError, positive_number, unknown_name
 from sirfem.base.space import Array, Expression
 from sirfem.geo.districts.partition import Partition
 from sirfem.geo.sources.account import listed
@@ -17,10 +17,17 @@ _MOST_SHARED = 0.05
 """Of a district's land, the share that may lie in another too, as slivers of borders do."""
 
 
-def made(partition: Partition, population: Expression, demand: Demand, at_most: float | None) -> Trips:
+def made(
+    partition: Partition, population: Expression, demand: Demand, at_most: float | None, borders: str
+) -> Trips:
+    if borders not in ("shared", "sharp"):
+        raise unknown_name("borders", borders, ("shared", "sharp"))
     if at_most is not None and positive_number("at_most", at_most) > 1:
         raise InputError(f"at_most is a share of the residents, up to 1, not {at_most:g}.")
-    return Trips(_membership(partition), population, _Possible(demand, at_most))
+    members = _membership(partition)
+    return Trips(
+        _sharpened(members) if borders == "sharp" else members, population, _Possible(demand, at_most)
+    )
 
 
 def require_none(options: Mapping[str, Any], reason: str) -> None:
@@ -44,6 +51,21 @@ def _membership(partition: Partition) -> Membership:
     return Membership(partition.space, partition.names, csr_array(shares))
 
 
+def _sharpened(members: Membership) -> Membership:
+    """Each vertex is wholly in the district with most of it, unless that would leave a district no land."""
+    shares, size = members.shares, members.shares.shape[0]
+    most = csr_array(shares.copy())
+    most.data = most.data.round(9)  # a tie goes to the first district, whatever the rounding
+    most.sort_indices()
+    whole = csr_array(
+        (np.ones(size), (np.arange(size), np.ravel(most.argmax(axis=1)) if size else [])), shares.shape
+    )
+    landless = members.space.comm.allreduce(whole.sum(axis=0)) == 0
+    landless[-1] = False
+    kept = 1.0 * (shares @ landless > 1e-9)
+    return replace(members, shares=csr_array(diags_array(kept) @ shares + diags_array(1 - kept) @ whole))
+
+
 @dataclass(frozen=True)
 class _Possible:
     """Trips that end on the mesh, and take no more people from a district than it has."""
@@ -60,7 +82,7 @@ class _Possible:
         return f"{self.wanted.identity}, at most {self.at_most!r}"
 
     @property
-    def times(self) -> Sequence[float]:
+    def times(self) -> Sequence[Any]:
         return self.wanted.times
 
     def counts(self, members: Membership, density: Array) -> list[csr_array]:

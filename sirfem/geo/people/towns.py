@@ -25,7 +25,7 @@ def load_of_towns(land: Land, points: Array, people: Array, welcome: Array | Non
     sigma = np.hypot(radius, 0.5 * land.spacing(points))
     weight = land.mass if welcome is None else land.mass * welcome
     allowed = np.flatnonzero(weight)
-    vertices = land.overlay.vertices if weight.all() else KDTree(land.points[allowed])
+    vertices = land.overlay.vertices if weight.all() else KDTree(land.points[allowed], balanced_tree=False)
     reached = vertices.query_ball_point(points, 4 * sigma, return_length=True)
     offshore = reached == 0
     load = np.zeros(len(land.mass))

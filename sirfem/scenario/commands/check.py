@@ -15,6 +15,7 @@ from sirfem.base.space import Mesh, VertexSpace
 from sirfem.geo import planar
 from sirfem.geo.meshing.quality import stiffness_over_mass
 from sirfem.geo.meshing.signs import facing_cotangents
+from sirfem.kernels import water
 from sirfem.run.run import Run
 from sirfem.scenario.commands.ensemble import describe_ensemble
 from sirfem.scenario.experiment import Experiment
@@ -48,6 +49,8 @@ def check(scenario: Scenario, say: Callable[[str], None]) -> None:
         if "kernel" in operator:
             ratio, size = operator["radius_over_mesh_size"], _size(operator["bytes"])
             line("Kernel", f"{operator['kernel']}: δ/h = {ratio:.3g}, {operator['method']}, {size}")
+        for text in water.in_words(operator):
+            line("Note", text)
     line("Memory", _memory(run))
     if scenario.ensemble is not None:
         line("Ensemble", describe_ensemble(experiment, scenario.ensemble.runs))

@@ -12,6 +12,7 @@ from sirfem.scenario.schema import epidemic, land, timing
 from sirfem.scenario.schema.barriers import BARRIERS
 from sirfem.scenario.schema.ensemble import Ensemble, unused_by_ensembles
 from sirfem.scenario.schema.running import Output, Run
+from sirfem.scenario.schema.trips import TRIPS, trips_name
 from sirfem.scenario.section import Section
 from sirfem.scenario.values import Compartment, Density, Whole, by
 
@@ -63,6 +64,7 @@ class Scenario(Recipe):
     series: dict[Annotated[str, by(_series_name)], Annotated[Any, by(timing.SERIES)]] = {}
     barriers: dict[str, Annotated[Any, by(BARRIERS)]] = {}
     kernels: dict[str, Annotated[Any, by(epidemic.KERNELS)]] = {}
+    trips: dict[Annotated[str, by(trips_name)], Annotated[Any, by(TRIPS)]] = {}
     model: Annotated[Any, by(epidemic.model)]
     flow: list[epidemic.Flow] = []
     source: list[epidemic.Source] = []
