@@ -12,7 +12,7 @@ from mpi4py import MPI
 from sirfem.base.dates import StartDate, When
 from sirfem.base.errors import InputError, positive_number, unknown_name
 from sirfem.base.files import require_ending, user_path
-from sirfem.base.space import Mesh
+from sirfem.base.space import Array, Mesh
 from sirfem.output.clock import Clock
 from sirfem.output.history import ARRIVAL_SHARE, NEW_CASES, History
 from sirfem.run.record import Record
@@ -31,7 +31,6 @@ class Result(Record):
     """The tables, fields and report of a run.
 
     Under MPI, call every method on all ranks. Rank 0 writes the files, and alone gets the figures.
-    What is said of places comes from the snapshots, and is as fine in time as they are.
     """
 
     def __repr__(self) -> str:
@@ -92,23 +91,34 @@ class Result(Record):
         """When a compartment or a label's cumulative flow first reaches `threshold`; NaN where it never does.
 
         By default, when 1% of the people there have been infected. With ``per_capita=False`` the threshold
-        is a density.
+        is a density. For 0.01%, 0.1%, 1% and 10% infected the run followed its steps; the rest comes from the
+        snapshots.
         """
         history = History(self)
         name = history.cases() if name is None else history.known(name)
+        if not history.tracks_arrival(name, positive_number("threshold", threshold), per_capita):
+            history.warn_if_coarse("This arrival time")
         return self.snapshots.space.function(
             history.arrival_time(name, threshold, per_capita), "arrival_time"
         )
 
     def peak(self, name: str | None = None, *, per_capita: bool = False) -> firedrake.Function:
-        """The highest density of a compartment, by default the ill; or its highest share of the people."""
-        history = History(self)
-        return self.snapshots.space.function(history.peak(history.known(name), per_capita)[0], "peak")
+        """The highest density of a compartment, by default the ill; or its highest share of the people.
+
+        That of the ill was followed through the run's steps. Any other comes from the snapshots.
+        """
+        return self.snapshots.space.function(self._peak(name, per_capita)[0], "peak")
 
     def peak_time(self, name: str | None = None) -> firedrake.Function:
-        """The time of :meth:`peak`; NaN where the compartment is always empty."""
+        """The time of :meth:`peak`; NaN where the compartment is always empty, or still rising at the end."""
+        return self.snapshots.space.function(self._peak(name, False)[1], "peak_time")
+
+    def _peak(self, name: str | None, per_capita: bool) -> tuple[Array, Array]:
         history = History(self)
-        return self.snapshots.space.function(history.peak(history.known(name), False)[1], "peak_time")
+        name = history.known(name)
+        if not history.tracks_peak(name):
+            history.warn_if_coarse(f"This peak of {name}")
+        return history.peak(name, per_capita)
 
     def attack_rate(self, label: str = NEW_CASES) -> firedrake.Function:
         """The new cases at each place over the people who were there at first; NaN where there were none."""

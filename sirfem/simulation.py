@@ -22,6 +22,7 @@ from sirfem.run.monitors import Step, calling_back, showing_progress
 from sirfem.run.options import flattened, own_prefix
 from sirfem.run.run import Run
 from sirfem.run.settings import Settings
+from sirfem.run.tracks import Tracker
 from sirfem.schemes import Controller, Scheme
 from sirfem.system.system import discretise
 from sirfem.terms.model import Model
@@ -115,7 +116,10 @@ def solve(
                 districts=districts,
             )
             run = Run(model, initial, settings)
-            run.report.ill, run.report.new_cases = illness(run.equations)
+            ill, cases = run.report.ill, run.report.new_cases = illness(run.equations)
+            run.recorder.tracker = (
+                Tracker(run.equations, ill, cases, settings.dt, run.t, run.u) if ill else None
+            )
             _warn_of_head_counts(model, initial)
             monitors = [] if callback is None else [stack.enter_context(calling_back(run, callback))]
             if checkpoint is not None:

@@ -30,11 +30,13 @@ from sirfem.run.by_district import DistrictTotals
 from sirfem.run.record import Record
 from sirfem.run.report import Report, Violation
 from sirfem.run.snapshots import Snapshots
+from sirfem.run.tracks import KEPT, Tracks
 
 FORMAT = "sirfem result"
 FORMAT_VERSION = 1
 
 _TABLES, _DISTRICTS, _GROUPS = "fields/tables.npy", "fields/districts.npy", "fields/groups.npy"
+_TRACKS = "fields/tracks.npy"
 _PACKAGES = (
     "sirfem",
     "firedrake",
@@ -100,6 +102,8 @@ def description(run: WholeRun, clock: Clock, settings: Any) -> dict[str, Any]:
     )
     if record.district_totals is not None:
         described["districts"] = list(record.district_totals.names)
+    if run.is_tracked:
+        described["tracked"] = True
     if record.start_date is not None:
         described["dated"] = True
     return described
@@ -119,6 +123,8 @@ def write_fields(folder: Path, run: WholeRun) -> None:
     if run.record.by_group is not None:
         np.save(folder / _GROUPS, run.record.by_group.to_numpy().astype("<f8"))
     vtk.write_series(folder / "fields.pvd", run.times, files)
+    if run.is_tracked:
+        np.save(folder / _TRACKS, np.array([run.tracked(row) for row in range(KEPT)], dtype="<f8"))
     # totals.csv is for people, who may open it and save it again.
     table = tables.overall(run.record)
     np.save(folder / _TABLES, np.column_stack([table.index, table]).astype("<f8"))
@@ -161,6 +167,11 @@ def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> Record:
     state = {
         name: summed(space, snapshots.parts(-1, name).reshape(1, -1), name) for name in saved.compartments
     }
+    tracks = None
+    if saved.is_tracked:
+        rows: Any = on_root(comm, lambda: saved.tracks(len(whole.points)))
+        values = [gathering.scatter(None if rows is None else rows[row]) for row in range(KEPT)]
+        tracks = Tracks(np.array(values), snapshots)
     on_root(comm, saved.require_unchanged)
     return Record(
         mesh,
@@ -172,6 +183,7 @@ def load(folder: Path, mesh: Mesh | None, comm: MPI.Comm) -> Record:
         saved.report,
         by_group=saved.by_group,
         start_date=saved.origin,
+        tracks=tracks,
         district_totals=saved.by_district,
     )
 
@@ -194,7 +206,7 @@ class _Saved:
                 tuple(map(str, described[key])) for key in ("compartments", "labels", "people")
             )
             self.times = [float(time) for time in described["snapshot_times"]]
-            self.crs = described["crs"]
+            self.crs, self.is_tracked = described["crs"], bool(described.get("tracked"))
             self.report = _restore(Report, described)
             self.report.violations = [_restore(Violation, each) for each in self.report.violations]
             table = np.load(folder / _TABLES, mmap_mode="r")
@@ -224,6 +236,10 @@ class _Saved:
     def field(self, file: str, position: int, vertices: int) -> Array:
         with self._reading():
             return vtk.Grid(self._folder / file).field(position).reshape(vertices)
+
+    def tracks(self, vertices: int) -> Array:
+        with self._reading():
+            return np.array(np.load(self._folder / _TRACKS, mmap_mode="r")).reshape(KEPT, vertices)
 
     def require_unchanged(self) -> None:
         with self._reading():

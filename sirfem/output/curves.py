@@ -9,7 +9,6 @@ import numpy as np
 
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.figures import ALERT
-from sirfem.base.parallel import warn
 from sirfem.output import style, tables
 from sirfem.output.clock import Clock
 from sirfem.output.history import NEW_CASES, History
@@ -92,7 +91,6 @@ def simulated_reports(
 ) -> "pd.DataFrame":
     """The run's new cases from each date of `observed` to the next; NaN outside the run. Collective."""
     import pandas as pd
-    from scipy.interpolate import PchipInterpolator
 
     from sirfem.geo.districts.lookup import Lookup
 
@@ -121,14 +119,14 @@ def simulated_reports(
             f"The run, from {clock.words(first)} to {clock.words(last)}, covers none of the reported periods, "
             f"which begin on {observed.index[0]:%Y-%m-%d}. Check start_date."
         )
-    if np.diff(times).max() > 3 * period:
-        warn(
-            history.record.mesh.comm,
-            f"Snapshots are up to {np.diff(times).max():.3g} days apart and reports {period:g}, so the "
-            "simulated curves are smoothed. Keep a snapshot for each report, with solve's snapshots=.",
-        )
-    curve = PchipInterpolator(times, so_far[:, positions])
-    cases = np.where(within[:, None], curve(ends) - curve(starts), np.nan)
+    cases = np.full(observed.shape, np.nan)
+    cases[within] = tables.increments(
+        times,
+        so_far[:, positions],
+        starts[within],
+        ends[within],
+        "Give solve districts=, and leave out times=; or keep a snapshot for each report, with snapshots=.",
+    )
     return pd.DataFrame(cases, index=observed.index, columns=observed.columns)
 
 

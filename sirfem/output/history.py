@@ -1,6 +1,7 @@
 """The snapshots of a run, from its start to its end, and what follows from them vertex by vertex."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,14 +9,17 @@ import numpy as np
 
 from sirfem.base.dates import When, as_time
 from sirfem.base.errors import InputError, positive_number, unknown_name
+from sirfem.base.parallel import warn
 from sirfem.base.space import Array
 from sirfem.run.record import Record
+from sirfem.run.tracks import ARRIVAL, ARRIVAL_LEVELS, PEAK, SHARE
 
 if TYPE_CHECKING:
     import pandas as pd
 
 NEW_CASES = "infection"
 ARRIVAL_SHARE = 0.01
+_MOST_MISSED = 0.05
 _INFECTIOUS = ("i", "infectious", "infected", "infective", "infectives", "ill", "sick")
 
 
@@ -35,12 +39,57 @@ class History:
         """Names such as "I" and "infection", or of sums, such as "Mild + Severe"."""
         self._sums = {" + ".join(names): names for names in (ill, labels) if names}
 
+    @property
+    def is_tracked(self) -> bool:
+        """Whether the run followed the peaks of the ill, and the arrivals, from step to step."""
+        return self.record.tracks is not None and self.record.tracks.snapshots is self.record.snapshots
+
+    def tracked(self, row: int) -> Array:
+        """A row of the run's tracks."""
+        assert self.record.tracks is not None
+        return self.record.tracks.values[row].copy()
+
+    def missed(self) -> float:
+        """By what share, on average, the snapshots fall short of the ill's peaks; 0 if unknown. Collective."""
+        if (tracks := self.record.tracks) is None:
+            return 0.0
+        whole, space = (
+            History(replace(self.record, snapshots=tracks.snapshots, tracks=None)),
+            tracks.snapshots.space,
+        )
+        seen, true = space.total(whole.peak(self.ill, False)[0]), space.total(tracks.values[PEAK])
+        return 1 - seen / true if true > 0 else 0.0
+
+    def warn_if_coarse(self, what: str, remedy: str = "") -> None:
+        """For an answer that comes from the snapshots. Collective."""
+        if (missed := self.missed()) > _MOST_MISSED:
+            warn(
+                self.record.mesh.comm,
+                f"{what} comes from the {len(self.times)} snapshots, which are so far apart that they miss the "
+                f"local peaks of {self.ill} by {missed:.0%}. Keep more, with solve's snapshots={remedy}.",
+            )
+
+    def tracks_peak(self, name: str) -> bool:
+        return self.is_tracked and name == self.ill
+
+    def tracks_arrival(self, name: str, threshold: float, per_capita: bool) -> bool:
+        return self.is_tracked and name == self.new_cases and per_capita and threshold in ARRIVAL_LEVELS
+
     def parts(self, name: str) -> list[str]:
         """The compartments or labels that a name stands for."""
         return self._sums.get(name, [name])
 
     def is_flow(self, name: str) -> bool:
         return self.parts(name)[0] in self.labels
+
+    def is_people(self, name: str) -> bool:
+        return self.parts(name)[0] in self.record.people or self.is_flow(name)
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether the ill are most at the end."""
+        curve = self.curve(self.ill).to_numpy()
+        return bool(len(curve) > 1 and curve[-1] > curve[:-1].max())
 
     def curve(self, name: str) -> "pd.Series":
         """The total over time."""
@@ -108,6 +157,8 @@ class History:
     def arrival_time(self, name: str, threshold: float = ARRIVAL_SHARE, per_capita: bool = True) -> Array:
         """When the values first reach a threshold, taking growth between snapshots as exponential."""
         threshold = positive_number("threshold", threshold)
+        if self.tracks_arrival(name, threshold, per_capita):
+            return self.tracked(ARRIVAL + ARRIVAL_LEVELS.index(threshold))
         series = self.series(name, per_capita)
         then, before = next(series)
         arrival = np.where(before >= threshold, then, np.nan)
@@ -121,14 +172,17 @@ class History:
         return arrival
 
     def peak(self, name: str, per_capita: bool) -> tuple[Array, Array]:
-        """The largest value of any snapshot, and its time, which is NaN where the value is never above 0."""
-        series = self.series(name, per_capita)
-        time, highest = next(series)
-        when = np.full(len(highest), time)
-        for time, values in series:
-            when[values > np.nan_to_num(highest)] = time
-            highest = np.fmax(highest, values)
-        return highest, np.where(highest > 0, when, np.nan)
+        """The largest value, and its time, which is NaN where the value is never above 0 or is still rising."""
+        if self.tracks_peak(name):
+            highest, when = (self.tracked((SHARE if per_capita else PEAK) + k) for k in (0, 1))
+        else:
+            series = self.series(name, per_capita)
+            time, highest = next(series)
+            when = np.full(len(highest), time)
+            for time, values in series:
+                when[values > np.nan_to_num(highest)] = time
+                highest = np.fmax(highest, values)
+        return highest, np.where((highest > 0) & (when < self.end - 1e-12 * abs(self.end)), when, np.nan)
 
     def attack_rate(self, label: str = NEW_CASES) -> Array:
         """The whole flow, over the people at the start."""

@@ -86,10 +86,14 @@ def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     when = Scale(label, first, last if last > first else first + 1, colours="viridis_r")
     if clock.start is not None:
         when = replace(when, tick=lambda time, _: clock.words(time).replace(" 2", "\n2"))
-    peak = run.peak(infectious, per_capita=False)[0]
+    per_capita = run.is_people(infectious)
+    peak = run.peak(infectious, per_capita)[0]
+    title = "Peak" if run.tracks_peak(infectious) else f"Highest in {len(run.times)} snapshots"
+    if run.is_rising:
+        title = title.replace("Peak", "Highest so far")
     found = [
         ("Arrival", when, arrival),
-        (f"Peak in {len(run.times)} snapshots", scale_for(run, infectious, False, highest(peak)), peak),
+        (title, scale_for(run, infectious, per_capita, highest(peak)), peak),
     ]
     if run.new_cases:
         rate = run.attack_rate()

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from sirfem.base.errors import InputError
 from sirfem.base.figures import save_figure
 from sirfem.base.files import user_path, whole_file
-from sirfem.base.parallel import on_root
+from sirfem.base.parallel import on_root, warn
 from sirfem.output import archive, curves, style, tables
 from sirfem.output import folder as folders
 from sirfem.output.clock import Clock
@@ -61,7 +61,13 @@ def save(
     history, settings = History(record), archive.plain(settings)
     undivided = districts is None and record.district_totals is None
     by_district = None if undivided else tables.by_district(history, districts)
-    simulated = None if observed is None else curves.simulated_reports(history, observed, districts, clock)
+    try:
+        simulated = (
+            None if observed is None else curves.simulated_reports(history, observed, districts, clock)
+        )
+    except tables.TooFewTimes as error:  # which must not cost the results
+        simulated = None
+        warn(record.mesh.comm, f"The reported cases are left out. {error}")
 
     def illustrate(draft: Path, run: WholeRun, described: dict[str, Any]) -> None:
         files = {"curves.png": style.png(curves.epidemic_curves(run, clock))}

@@ -86,9 +86,8 @@ def scale_for(run: WholeRun, name: str, per_capita: bool, most: float) -> Scale:
     what = "Cases so far" if name == run.new_cases else f"{shown} so far" if run.is_flow(name) else shown
     if per_capita:
         return Scale(f"{what}, as a share of the local population", 0, most, tick=per_cent)
-    is_people = run.parts(name)[0] in run.record.people or run.is_flow(name)
     area = "km²" if run.crs else "unit of area" if run.dimension == 2 else "unit of length"
-    label = f"{what}, {'people ' if is_people else ''}per {area}"
+    label = f"{what}, {'people ' if run.is_people(name) else ''}per {area}"
     people = run.first_people[run.first_people > 0]
     if people.size and people.max() > 20 * np.median(people):
         return Scale(label, 10.0 ** (math.ceil(math.log10(most) - 0.5) - _DECADES), most, logarithmic=True)

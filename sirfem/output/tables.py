@@ -3,7 +3,7 @@
 import csv
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from sirfem.geo import Districts
 
+_MOST_DOUBT = 0.05  # of a curve's highest count
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 _NOT_TEXT_TO_A_SPREADSHEET = re.compile(
     rf"\s*[=+\-@＝＋－＠].*|[\t\r'].*|[\W\d]*\d[\W\d]*(e[+-]?\d+|[ap]m)?|true|false|#.*"
@@ -72,6 +73,38 @@ def by_district(history: History, districts: "Districts | None") -> "pd.DataFram
         headings.append("new_cases")
     index = pd.MultiIndex.from_product([times, names], names=["time", "district"])
     return pd.DataFrame(totals.reshape(len(index), -1), index=index, columns=headings)
+
+
+class TooFewTimes(InputError):
+    """What was kept of a run does not tell what happened in between."""
+
+
+def increments(times: Any, so_far: Array, starts: Array, ends: Array, remedy: str) -> Array:
+    """What each column of cumulative counts gained in each period, or a refusal if the times are too few to tell.
+
+    Periods that do not begin and end at kept times are interpolated in two ways, which must agree.
+    """
+    from scipy.interpolate import CubicSpline, PchipInterpolator
+
+    times, edges = np.asarray(times), np.concatenate([starts, ends])
+    finite = np.isfinite(so_far).all(axis=0)
+    so_far = np.where(finite, so_far, 0.0)
+    first, second = (
+        curve(ends) - curve(starts)
+        for curve in (PchipInterpolator(times, so_far), CubicSpline(times, so_far))
+    )
+    after = times.searchsorted(edges).clip(1, len(times) - 1)
+    is_kept = np.minimum(edges - times[after - 1], times[after] - edges).max() < 1e-6 * (ends - starts).min()
+    largest = np.abs(first).max(axis=0)
+    differ = np.abs(first - second).max(axis=0) > _MOST_DOUBT * np.maximum(
+        largest, _MOST_DOUBT * largest.max()
+    )
+    if not is_kept and (differ.any() or (len(times) < 5 and largest.any())):
+        raise TooFewTimes(
+            f"The run's counts were kept at times up to {np.diff(times).max():.3g} apart, which is too few to "
+            f"tell the new cases in periods of {np.median(ends - starts):.3g}. {remedy}"
+        )
+    return np.where(finite, first, np.nan)
 
 
 def overall(record: Record) -> "pd.DataFrame":

@@ -30,6 +30,10 @@ class WholeRun(History):
         request = self._gathering.space.comm.bcast((index, name, group))
         return self._gathering.gather(super().field(*request))
 
+    def tracked(self, row: int) -> Array:
+        self._gathering.space.comm.bcast((row,))
+        return self._gathering.gather(super().tracked(row))
+
     @cached_property
     def boundary(self) -> Array:
         """The two ends of each edge that has a cell on one side only."""
@@ -48,7 +52,7 @@ def on_whole_run(record: Record, work: Callable[[WholeRun], T]) -> T | None:
     with failing_together(comm):
         if comm.rank > 0:
             while request := comm.bcast(None):
-                gathering.gather(own.field(*request))
+                gathering.gather(own.tracked(*request) if len(request) == 1 else own.field(*request))
             return None
         try:
             return work(WholeRun(record, gathering))

@@ -162,6 +162,12 @@ class Checkpoints:
             run.past.restore(
                 header["past"], lambda k, rows: self._scatter(state.arrays.get(f"past{k}"), rows * groups)
             )
+        if (tracker := run.recorder.tracker) is not None and "tracker" in header:
+            tracker.work[:] = self._scatter(state.arrays.get("tracker"), len(tracker.work))
+            *clock, tracker.soonest, tracker.due = header["tracker"]
+            tracker.clock[:] = clock
+        else:  # the peaks so far are unknown, and the snapshots must do
+            run.recorder.tracker = None
         self._restore_snapshots(header["snapshot_times"], header["snapshot_checksums"])
         if "facts" in header:
             self._restore_inputs(header["constants"], state)
@@ -204,6 +210,9 @@ class Checkpoints:
             "snapshot_checksums": self._checksums,
         }
         arrays["state"] = self._gather(self._lines(run.u))
+        if (tracker := run.recorder.tracker) is not None:
+            header["tracker"] = [*tracker.clock.tolist(), tracker.soonest, tracker.due]
+            arrays["tracker"] = self._gather(tracker.work)
         arrays["table"] = np.array(run.recorder.table)[: mark.table_length].reshape(-1, run.recorder.width)
         if run.recorder.by_district is not None:
             arrays["districts"] = run.recorder.by_district.first(len(arrays["table"]))

@@ -66,7 +66,7 @@ def calling_back(run: Run, callback: Callable[[Step], object]) -> Iterator[Monit
             if rendezvous.any(call) and not run.finished:
                 run.report.stopped = "The callback stopped the run."
             if run.refresh():
-                run.stepper.restart()
+                run.restart()
 
         yield monitor
 

@@ -10,6 +10,7 @@ from sirfem.base.space import Mesh
 from sirfem.run.by_district import DistrictTotals
 from sirfem.run.report import Report
 from sirfem.run.snapshots import Snapshots
+from sirfem.run.tracks import Tracks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 class Record:
     """The tables are the same on every rank; the fields are distributed like the mesh."""
 
-    __internal__ = ("district_totals",)
+    __internal__ = ("district_totals", "tracks")
 
     mesh: Mesh
     """Where the fields live."""
@@ -40,3 +41,4 @@ class Record:
     start_date: datetime | None = None
     """The date of time 0, if the run had one."""
     district_totals: DistrictTotals | None = None
+    tracks: Tracks | None = None

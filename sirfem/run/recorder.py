@@ -11,6 +11,7 @@ from sirfem.run.record import Record
 from sirfem.run.report import Report
 from sirfem.run.settings import Settings
 from sirfem.run.snapshots import Snapshots
+from sirfem.run.tracks import Tracker, Tracks
 from sirfem.system.equations import Equations
 
 _SNAPSHOTS = 21
@@ -42,6 +43,9 @@ class Recorder:
         self.width = 1 + system.layout.rows * (len(system.space.groups) or 1)
         self.by_district = None if settings.districts is None else DistrictTable(system, settings.districts)
         self._origin = system.ingredients.origin
+        self._fixed = settings.dt is not None
+        self.tracker: Tracker | None = None
+        """Whoever wants peaks and arrivals sets it, at the start."""
 
     def next_time(self, t: float) -> float:
         """The first time after t at which something is to be kept."""
@@ -56,6 +60,10 @@ class Recorder:
 
     def keep(self, times: list[float], states: Array, totals: list[list[float]]) -> None:
         """Keep a row for each time, and the state where a snapshot is due. Collective."""
+        if self.tracker is not None:
+            for time, state in zip(times, states, strict=False):
+                if time > self.tracker.due:
+                    self.tracker.look(time, state)
         if self._space.groups:
             totals = self._space.group_totals(states[: len(times)]).reshape(len(times), -1).tolist()
         for time, row in zip(times, totals, strict=True):
@@ -71,6 +79,8 @@ class Recorder:
 
     def offer(self, t: float, state: Array, totals: list[float], *, always: bool = False) -> None:
         """Keep what is due at this time. Collective."""
+        if self.tracker is not None and t > (self.tracker.due if self._fixed else self.tracker.soonest):
+            self.tracker.look(t, state)
         row_time = t if self._rows is None else self._match(self._rows, t)
         field_time = self._match(self._fields or (), t)
         due = always or row_time is not None or field_time is not None
@@ -88,6 +98,7 @@ class Recorder:
 
         layout, count = self._layout, len(self._layout.compartments)
         table = np.array(self.table).reshape(-1, self.width)
+        tracked = None if self.tracker is None else self.tracker.finished(self.snapshots.times[-1], state)
         parts = layout.by_label(table[:, 1:].reshape(len(table), layout.rows, -1), axis=1)
         index, totals = pd.Index(table[:, 0], name="time"), parts.sum(axis=2)
         by_group = None
@@ -104,6 +115,7 @@ class Recorder:
             report=report,
             by_group=by_group,
             start_date=self._origin,
+            tracks=None if tracked is None else Tracks(tracked, self.snapshots),
             district_totals=None if self.by_district is None else self.by_district.totals(len(index)),
         )
 

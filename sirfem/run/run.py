@@ -104,6 +104,12 @@ class Run(Stepping):
             self.find_landmarks()
         return changed
 
+    def restart(self) -> None:
+        """The rates jump here, so nothing carries over from the steps before."""
+        self.stepper.restart()
+        if self.recorder.tracker is not None:
+            self.recorder.tracker.jump(self.t, self.u)
+
     def record(self) -> Record:
         """The run up to its last good state."""
         self.equations.ingredients.tell_time(self.t)
@@ -128,7 +134,7 @@ class Run(Stepping):
         inset = 1e-13 * self._extent + 1e-100
         self.equations.ingredients.window = (first + inset, last - inset)
         if self.dt and first >= self.t - self.slack:
-            self.stepper.restart()
+            self.restart()
         return self._stops[bisect_right(self._stops, self.t + self.slack)]
 
     def _fixed_step(self, dt: float, stop: float) -> None:
