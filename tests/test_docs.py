@@ -39,4 +39,5 @@ def test_the_gallery_shows_every_demo():
     gallery = (ROOT / "docs" / "gallery.md").read_text()
     demos = {demo.stem for demo in (ROOT / "demos").glob("*.py")}
     assert set(re.findall(r"`demos/(\w+)\.py`", gallery)) == demos
-    assert set(re.findall(r"images/(\w+)\.png", gallery)) == demos
+    printing = {"own_scheme", "own_operator", "own_term", "own_ts"}
+    assert set(re.findall(r"images/(\w+)\.png", gallery)) == demos - printing

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError
+from sirfem.base.trees import tree_of
 from sirfem.geo import globe, planar
 from sirfem.geo.features import Features
 from sirfem.geo.globe import Geometries, Geometry, Points, polygons_in
@@ -103,7 +103,7 @@ def _bridges(pieces: Geometries) -> Geometries:
     group = planar.components(node.max() + 1, node[::2], node[1::2])[node[::2]]
     lengths = np.bincount(group, shapely.length(pieces))[group[loose // 2]]
     ends = ends[loose]
-    gaps, nearest = (each[:, 1] for each in KDTree(ends).query(ends, k=2))
+    gaps, nearest = (each[:, 1] for each in tree_of(ends).query(ends, k=2))
     nearest = np.minimum(nearest, len(ends) - 1)
     # The two ends of a short stroke are near each other too, but enclose nothing.
     paired = (gaps <= _WIDEST_GAP * (lengths + lengths[nearest]) / 2) & (

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from sirfem.base.internals import boundary_sides, global_numbers
 from sirfem.base.parallel import from_root
 from sirfem.base.space import Array, VertexSpace
+from sirfem.base.trees import tree_of
 
 MARKED = 0.2
 """The share from which a report speaks of it."""
@@ -134,8 +135,7 @@ def _cross(a: np.ndarray, b: np.ndarray) -> Array:
 
 
 def _tree(points: np.ndarray) -> KDTree:
-    # Firedrake's compiled code turns subnormals off, and a balanced tree of many zeros then never ends.
-    return KDTree(_plane(points), balanced_tree=False)
+    return tree_of(_plane(points))
 
 
 def _plane(points: np.ndarray) -> Array:

@@ -171,9 +171,9 @@ class Model(Timing):
         self,
         compartment: Compartment | str,
         diffusivity: Expression,
-        *,
         barriers: Barrier | Sequence[Barrier] = (),
         power: float = 1,
+        *,
         census: Expression | None = None,
         label: str = "diffusion",
     ) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 from scipy.sparse import csr_array, diags_array
-from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 from sirfem.geo.districts.lookup import Lookup
 from sirfem.geo.globe import Geometries, polygons_in
 from sirfem.geo.land.land import Land
@@ -129,7 +129,7 @@ def _shares_of_tiles(land: Land, polygons: Geometries) -> csr_array:
     claimed = areas.sum(axis=1) > 1e-9 * land.mass
     if claimed.any() and not claimed.all():
         nearest = np.arange(len(claimed))
-        found = KDTree(land.points[claimed], balanced_tree=False).query(land.points[~claimed])[1]
+        found = tree_of(land.points[claimed]).query(land.points[~claimed])[1]
         nearest[~claimed] = np.flatnonzero(claimed)[found]
         areas = areas[nearest]
     return _rows_over(areas, areas.sum(axis=1))

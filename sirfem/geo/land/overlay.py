@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from sirfem.base.gathering import Indices, WholeMesh
 from sirfem.base.native import Library
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 
 # Both ways to halve a quadrilateral. The mean of the two has the integrals of the bilinear hat functions.
 _QUADRILATERAL_HALVES = [[0, 1, 2], [0, 2, 3], [0, 1, 3], [1, 2, 3]]
@@ -41,7 +42,7 @@ class Overlay:
     @cached_property
     def vertices(self) -> KDTree:
         """For finding the vertices near a point."""
-        return KDTree(self.points, balanced_tree=False)
+        return tree_of(self.points)
 
     def hats_at(self, points: Array) -> csr_array:
         """φ_j at each point. The row of a point outside the mesh is empty."""

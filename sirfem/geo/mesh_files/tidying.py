@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import shapely
-from scipy.spatial import cKDTree
 
 from sirfem.base.errors import InputError
+from sirfem.base.trees import tree_of
 from sirfem.geo import globe, limits, planar
 from sirfem.geo.globe import Points
 from sirfem.geo.mesh_files import soundness
@@ -110,7 +110,7 @@ def _merge_doubles(points: Points, some_edges: list[Indices], survey: Survey) ->
     start, end = points[np.concatenate(some_edges).T]
     distinct, numbers = planar.merge_equal(points)
     reach = soundness.ROUNDING * np.quantile(np.hypot(*(end - start).T), 0.01)
-    first, second = cKDTree(distinct).query_pairs(reach, output_type="ndarray").T
+    first, second = tree_of(distinct).query_pairs(reach, output_type="ndarray").T
     place = planar.components(len(distinct), first, second)[numbers]
     leaders = np.unique(place, return_index=True)[1]
     if len(leaders) < len(points):

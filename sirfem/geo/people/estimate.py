@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import shapely
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 from sirfem.geo import globe, natural_earth
 from sirfem.geo.globe import LONLAT
 from sirfem.geo.land.land import Land
@@ -56,7 +56,7 @@ def _shares(land: Land, territories: list[Any]) -> Array:
     claimed = areas.sum(axis=0) > 0
     if claimed.any() and not claimed.all():
         reach = _OFFSHORE + 2 * np.sqrt(land.mass[~claimed])
-        distance, nearest = KDTree(land.points[claimed]).query(land.points[~claimed])
+        distance, nearest = tree_of(land.points[claimed]).query(land.points[~claimed])
         areas[:, ~claimed] = areas[:, claimed][:, nearest] * (distance < reach)
     total = areas.sum(axis=0)
     return np.divide(areas, total, out=np.zeros_like(areas), where=total > 0)

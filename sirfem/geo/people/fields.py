@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 from sirfem.geo.globe import LONLAT, transformer
 from sirfem.geo.land.land import Land
 from sirfem.geo.rasters.faults import Extremes
@@ -64,9 +64,7 @@ def between_stations(land: Land, points: Array, values: Array) -> Array:
     known = np.isfinite(values) & np.isfinite(points).all(axis=1)
     if not known.any():
         return np.full(len(land.mass), np.nan)
-    distances, nearest = KDTree(points[known], balanced_tree=False).query(
-        land.points, k=_NEAREST_STATIONS + 1
-    )
+    distances, nearest = tree_of(points[known]).query(land.points, k=_NEAREST_STATIONS + 1)
     closeness = 1 / np.maximum(distances, 1e-9 * np.sqrt(land.mass.mean()))
     weights = (closeness - (1 - 1e-6) * closeness[:, -1:]) ** 2
     # With few stations, the absent neighbours are infinitely far and have the index past the last.
@@ -88,9 +86,7 @@ def filled(land: Land, values: Array, missing: float | None, title: str) -> Arra
                 "Pass missing= to use a value of your own."
             )
         values = values.copy()
-        values[gaps] = values[~gaps][
-            KDTree(land.points[~gaps], balanced_tree=False).query(land.points[gaps])[1]
-        ]
+        values[gaps] = values[~gaps][tree_of(land.points[~gaps]).query(land.points[gaps])[1]]
     return values
 
 

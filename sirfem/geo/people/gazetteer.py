@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import shapely
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 
 Places = NDArray[Any]
 """A record array with lon, lat, population, country (ISO 3166 alpha-2), and where the entry starts."""
@@ -77,7 +77,7 @@ def without_doubles(places: Places) -> Places:
     points = _EARTH_RADIUS * np.column_stack(
         [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     )
-    tree, kept = KDTree(points), np.ones(len(places), dtype=bool)
+    tree, kept = tree_of(points), np.ones(len(places), dtype=bool)
     for city in np.flatnonzero(people >= 20_000):
         if kept[city]:
             near = np.array(

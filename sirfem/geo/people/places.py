@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError, finite_number
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 from sirfem.geo.globe import LONLAT
 from sirfem.geo.land.land import Land
 from sirfem.geo.people import gazetteer
@@ -116,7 +116,7 @@ class Atlas:
         at_home = np.isin(places["country"], codes[counts > 0.02 * counts.sum()]) | (not codes.size)
         if codes.size:  # an overseas part has a code of its own, and few of the country's places
             ashore, off = distance == 0, (distance > 0) & (distance < _NAMED_SHORE)
-            nearest = KDTree(points[ashore]).query(points[off])[1]
+            nearest = tree_of(points[ashore]).query(points[off])[1]
             at_home[off] |= places["country"][off] == places["country"][ashore][nearest]
         kept = (distance == 0) | (at_home & (distance < _NAMED_SHORE))
         return places[kept], points[kept], gazetteer.names_of(places[kept])

@@ -1,9 +1,9 @@
 """Towns are given as points, but cover an area that grows with their people."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 from sirfem.geo.land.land import Land
 
 _PAIRS_AT_ONCE = 2_000_000
@@ -25,7 +25,7 @@ def load_of_towns(land: Land, points: Array, people: Array, welcome: Array | Non
     sigma = np.hypot(radius, 0.5 * land.spacing(points))
     weight = land.mass if welcome is None else land.mass * welcome
     allowed = np.flatnonzero(weight)
-    vertices = land.overlay.vertices if weight.all() else KDTree(land.points[allowed], balanced_tree=False)
+    vertices = land.overlay.vertices if weight.all() else tree_of(land.points[allowed])
     reached = vertices.query_ball_point(points, 4 * sigma, return_length=True)
     offshore = reached == 0
     load = np.zeros(len(land.mass))

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import shapely
-from scipy.spatial import KDTree
 
 from sirfem.base.errors import InputError
 from sirfem.base.space import Array
+from sirfem.base.trees import tree_of
 from sirfem.geo.globe import LONLAT, transform
 from sirfem.geo.rasters.tiles import Sheet, Tile
 
@@ -118,7 +118,7 @@ class Coverage:
         self._sheet, self._land, self._region, self._margin = sheet, sheet.land, region, margin
         self._pixel, self._size = sheet.pixel_size(margin), math.sqrt(sheet.land.outline.area)
         self.reach = max(1.5 * self._pixel, min(self._size / 4, _COAST if sheet.crs is not None else np.inf))
-        self._coast = KDTree(shapely.get_coordinates(shapely.segmentize(region, self.reach / 25)))
+        self._coast = tree_of(shapely.get_coordinates(shapely.segmentize(region, self.reach / 25)))
         self._footprints: list[Any] = []
         self._has_value = np.zeros(len(self._land.mass), dtype=bool)
         self._lost = np.zeros(100)  # by distance, out to twice the reach
@@ -153,7 +153,7 @@ class Coverage:
         elif self._has_value.any():
             # Many rasters have no value between villages, so only a gap on the scale of the land counts.
             width = 0.1 * self._size + 2 * self._pixel + np.sqrt(land.mass.max())
-            distances = KDTree(land.points[self._has_value]).query(land.points)[0]
+            distances = tree_of(land.points[self._has_value]).query(land.points)[0]
             if land.mass[distances > width].sum() > 0.05 * land.mass.sum():
                 land.warnings.append(
                     f"{title} has no value on a wide part of the land, round "

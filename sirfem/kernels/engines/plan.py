@@ -9,6 +9,7 @@ from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.lanes import lanes
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Mesh, VertexSpace
+from sirfem.base.trees import tree_of
 from sirfem.kernels import wind as winds
 from sirfem.kernels.disc import DiscRule
 from sirfem.kernels.engines.cells import Patch
@@ -237,12 +238,11 @@ class Plan:
 
     def _sampled_columns(self) -> float:
         """The columns of this rank's rows by a count around some of them, which sees coasts and grading."""
-        from scipy.spatial import KDTree
 
         patch = self.patch
         points = patch.points[: patch.space.size]
         samples = patch.comm.allgather(points[:: len(points) // 100 + 1])
-        tree, reach = KDTree(points, balanced_tree=False), self.kernel.radius + 2.1 * patch.mesh_size
+        tree, reach = tree_of(points), self.kernel.radius + 2.1 * patch.mesh_size
         counts = [
             tree.query_ball_point(each, reach, return_length=True).sum() / max(len(each), 1)
             for each in samples
