@@ -223,7 +223,7 @@ def test_totals_by_district_need_no_snapshots_and_survive(plot, halves, shared_p
 
 
 @pytest.mark.parallel([1, 2])
-def test_each_group_has_its_series_and_its_districts(plot, halves):
+def test_each_group_has_its_series_and_its_districts(plot, halves, shared_path):
     model = sirfem.Model(plot.mesh, "I R", groups={"young": 0.3, "old": 0.7}, start_date=DAYS[0])
     by_district = series_from_table(LONG, districts=halves)
     model.flow("I", "R", model.per_group([series([0, 1], [1, 2], until=2), by_district]), stages=2)
@@ -234,3 +234,5 @@ def test_each_group_has_its_series_and_its_districts(plot, halves):
     assert result.by_district().I.groupby("time").sum().to_numpy() == pytest.approx(
         result.totals.I.to_numpy()
     )
+    loaded = sirfem.Result.load(result.save(shared_path / "result", pictures=False))
+    pd.testing.assert_frame_equal(loaded.group("old").by_district(), result.group("old").by_district())
