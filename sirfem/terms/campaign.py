@@ -7,7 +7,7 @@ from typing import Any
 import firedrake
 
 from sirfem.base.space import Expression
-from sirfem.terms.term import Flow, Notation, Summand, call
+from sirfem.terms.term import Flow, Notation, call
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,8 @@ class Doses(Flow):
     def parameters(self) -> Sequence[tuple[str, Any]]:
         return [("", self.campaign.per_time), (" people of ", ", ".join(self.campaign.names))]
 
-    def written(self, notation: Notation) -> Sequence[Summand]:
+    def amount(self, notation: Notation) -> str:
         everyone = call(notation, "total", [" + ".join(map(notation.name, self.campaign.names))])
         parts = (notation.factor(self.campaign.per_time), notation.name(str(self.ends[0])), everyone)
         amount = notation.pattern("{}*{}/{}", r"{}\, \frac{{{}}}{{{}}}", *parts)
-        amount += notation.words(" [until none are left]")
-        return [(self.source, f" - {amount}"), (self.target, f" + {amount}")]
+        return amount + notation.words(" [until none are left]")

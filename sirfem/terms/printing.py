@@ -140,7 +140,7 @@ class _Writer:
         """The groups, the flows of single groups, and the values by group."""
         lines = [(self.words("groups"), _listed(list(map(self.words, self._model.groups))))]
         alike: dict[object, list[tuple[str, str]]] = defaultdict(list)
-        for flow in filter(_is_of_a_group, self._model.flows):
+        for flow in filter(_is_of_a_group, (*self._model.flows, *self._model.pulses)):
             ends = [self.words(each or "") for each in flow.ends]
             left = self.pattern("{} -> {}", r"{} \to {}", *ends).strip()
             alike[flow.label, flow.source, flow.target].append((left, flow.amount(self)))

@@ -17,7 +17,7 @@ from sirfem.base.limits import MOST_TIMES, limited
 from sirfem.base.space import Array, Expression
 from sirfem.terms.rates import quotient
 from sirfem.terms.symbols import Unknown
-from sirfem.terms.term import Flow, Notation, Summand
+from sirfem.terms.term import Flow, Notation
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Pulse(Flow):
     """One Euler step of length 1 along this flow, so that its `rate` is the share of the source that moves."""
 
     timetable: Timetable
-    amount: Expression
+    given: Expression
     """The share or the density, as it was given."""
     by_density: bool
 
@@ -69,19 +69,18 @@ class Pulse(Flow):
 
     def parameters(self) -> Sequence[tuple[str, Any]]:
         return [
-            ("the density " if self.by_density else "the share ", self.amount),
+            ("the density " if self.by_density else "the share ", self.given),
             (" at ", str(self.timetable)),
         ]
 
-    def written(self, notation: Notation) -> Sequence[Summand]:
-        source, amount = self.ends[0], notation.factor(self.amount)
+    def amount(self, notation: Notation) -> str:
+        source, amount = self.ends[0], notation.factor(self.given)
         if source is not None:
             form = ("min({}, {})", r"\min\left({}, {}\right)") if self.by_density else ("{}*{}", r"{}\, {}")
             amount = notation.pattern(*form, amount, notation.name(source))
         when = str(self.timetable)
         when = when if len(when) < 80 else f"{len(self.timetable.at):,} times"
-        amount += notation.words(f" [at once, at {when}]")
-        return [(self.source, f" - {amount}"), (self.target, f" + {amount}")]
+        return amount + notation.words(f" [at once, at {when}]")
 
 
 def together(pulses: Sequence[Pulse]) -> list[list[Pulse]]:

@@ -99,7 +99,7 @@ class Timing:
             label or _label(start, end),
             *(_text(source), _text(target), rate),
             timetable=Timetable.of(at, every),
-            amount=amount,
+            given=amount,
             by_density=share is None,
         )
         pulse = self._checked_flow(pulse)

@@ -121,6 +121,7 @@ def test_a_density_is_shared_among_the_groups():
     model.pulse(None, "S", 0, density=8, label="births")
     model.pulse("S", "I", 1, density=4)
     model.pulse("S[old]", None, 2, density=5)
+    assert "S[old] -> = min(5, S[old]) [at once, at 2]" in str(model)
     result = sirfem.solve(model, {}, 3)
     assert result.by_group.loc[3, ["S", "I", "S_out"]].to_numpy() == pytest.approx(
         np.array([[3, 3, 0], [0, 1, 1]])
@@ -137,6 +138,7 @@ def test_a_campaign_for_the_old_on_a_mesh_resumes(shared_path):
     model.diffusion(S, 0.01)
     model.campaign([S["older"], S["old"]], V, 10, label="doses")
     model.pulse(None, I["young"], [1, 6], density=firedrake.conditional(x < 0.1, 5, 0), label="arrival")
+    assert "S[old] -> V = 10*S[old]/total(S[older] + S[old]) [until none are left]" in str(model)
     start = {"S": 200 * x}
     whole = sirfem.solve(model, start, 8, dt=0.25, times=range(9))
     assert whole.cumulative.doses[[1, 4]].tolist() == pytest.approx([10, 40])
