@@ -62,6 +62,25 @@ def nonlocal_steps():
         )
 
 
+def age_steps():
+    (space, state), ages = hungary(4.0), np.arange(18)
+    shares = np.linspace(2, 0.5, 18) / 22.5
+    contacts = shares * (0.2 + 2 * np.exp(-abs(ages[:, None] - ages)))
+    contact = sirfem.KernelOperator(Cone(12.0, wind=WIND), space.mesh)
+    options = {"frequency_dependent": True, "groups": dict(enumerate(shares)), "contacts": contacts}
+    model = sirfem.models.nonlocal_sir(space.mesh, contact, 1.0, RECOVERY, **options)
+    K, columns = as_scipy(contact.matrix), state[:, :, None] * shares
+    compare(
+        f"nonlocal SIR step, 18 ages on {space.size:,} vertices",
+        "SciPy CSR on 18 columns",
+        2,
+        stepper(model, state, "ssprk104", 1.0),
+        lambda steps: stepping.ages_scipy(K, contacts, columns, RECOVERY, 1.0, steps).sum(axis=2),
+        60,
+        30,
+    )
+
+
 def assembling():
     space, _ = hungary()
     kernel, cells = Cone(3 * RESOLUTION, wind=WIND), space.functions.cell_node_list
@@ -162,4 +181,4 @@ def square_steps():
 if __name__ == "__main__":
     print(f"Hungary, {hungary()[0].size:,} vertices, one rank")
     header("Work", "Peer", "sirfem, ms", "Peer, ms", "Ratio", "Target", "Results differ by")
-    run_sections(nonlocal_steps, assembling, overland_products, diffusion_steps, square_steps)
+    run_sections(nonlocal_steps, age_steps, assembling, overland_products, diffusion_steps, square_steps)

@@ -37,6 +37,40 @@ def nonlocal_sir_scipy(K, state, beta, b, dt, steps):
     return u
 
 
+def ages_scipy(K, contacts, state, b, dt, steps):
+    """The same with a column for each age, which all pass through K at once."""
+    h = dt / 6
+    per_person, mixing = 1 / (K @ state.sum(axis=0)), np.ascontiguousarray(h * contacts.T)
+    infected, recovered = np.empty((2, *state.shape[1:]))
+
+    def euler(u):
+        S, I, R = u
+        share = K @ I
+        share *= per_person
+        np.matmul(share, mixing, out=infected)
+        np.multiply(infected, S, out=infected)
+        np.multiply(I, h * b, out=recovered)
+        S -= infected
+        R += recovered
+        I += infected
+        I -= recovered
+
+    u, (first, scaled) = state.copy(), np.empty((2, *state.shape))
+    for _ in range(steps):
+        first[:] = u
+        for _ in range(5):
+            euler(u)
+        first *= 1 / 25
+        first += np.multiply(u, 9 / 25, out=scaled)
+        u *= -5
+        u += np.multiply(first, 15, out=scaled)
+        for _ in range(5):
+            euler(u)
+        u *= 3 / 5
+        u += first
+    return u
+
+
 def dssir_scipy(propagator, state, k, b, dt, steps):
     """Euler, with I + dt·d·L assembled once."""
     S, I, R = state

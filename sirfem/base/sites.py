@@ -5,8 +5,9 @@ from functools import cached_property
 import firedrake
 import numpy as np
 import ufl
+from mpi4py import MPI
 
-from sirfem.base.space import Array, Expression, VertexSpace
+from sirfem.base.space import Array, Expression, Mesh, VertexSpace
 
 
 class ByGroup(ufl.Coefficient):
@@ -56,6 +57,17 @@ class Sites(VertexSpace):
 
     def group_at(self, point: tuple[float, ...]) -> str:
         return f"the group {self.groups[int(point[-1])]}"
+
+
+def well_mixed_mesh() -> Mesh:
+    """One cell, which a Model takes as it takes None. Fields by group can be made on it before the model is."""
+    mesh = firedrake.UnitIntervalMesh(1, comm=MPI.COMM_SELF)
+    mesh._sirfem_well_mixed = True
+    return mesh
+
+
+def is_well_mixed(mesh: Mesh) -> bool:
+    return "_sirfem_well_mixed" in vars(mesh)
 
 
 def summed(space: VertexSpace, stages: Array, name: str) -> firedrake.Function:

@@ -5,6 +5,7 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 
+from sirfem.base.errors import InputError
 from sirfem.base.internals import constants_in, distrust_halo
 from sirfem.base.sites import ByGroup
 from sirfem.base.space import Array, Expression, VertexSpace
@@ -15,6 +16,8 @@ class Watch:
 
     def __init__(self, comm: MPI.Comm, *expressions: Expression) -> None:
         symbolic = [each for each in expressions if isinstance(each, ufl.core.expr.Expr)]
+        if any(isinstance(found, ByGroup) for each in symbolic for found in extract_coefficients(each)):
+            raise InputError("A kernel, a wind or a barrier cannot differ by group. Give one for all groups.")
         self._comm = comm
         self._constants = list(dict.fromkeys(found for each in symbolic for found in constants_in(each)))
         self._functions = list(

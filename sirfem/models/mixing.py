@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import ufl
 
+from sirfem.base.constants import terminals
 from sirfem.base.errors import InputError
 from sirfem.base.space import Expression
 from sirfem.terms.model import Model
 from sirfem.terms.rates import quotient
-from sirfem.terms.symbols import Compartment
+from sirfem.terms.symbols import Compartment, PerGroup
 
 
 class Mixer:
@@ -36,7 +37,8 @@ class Mixer:
     def shared_out(self, value: Any) -> Expression:
         """A source for all groups together, unless it is given by group."""
         rate = self.rate(value)
-        return rate * self._shares() if rate is value and self._model.groups else rate
+        by_group = any(isinstance(each, PerGroup) for each in terminals(rate))
+        return rate if by_group or not self._model.groups else rate * self._shares()
 
     def total(self, density: Expression) -> Expression:
         return self._model.mix(1, density) if self._model.groups else density

@@ -18,6 +18,7 @@ from sirfem.scenario.section import Section, flattened
 from sirfem.scenario.site import Site
 from sirfem.scenario.translation import Translator
 from sirfem.simulation import solve
+from sirfem.terms.groups import by_group
 from sirfem.terms.model import Model
 
 _OUTSIDE_THE_MODEL = ("run.", "initial.", "outbreak.")
@@ -30,6 +31,13 @@ class Experiment:
         self.scenario, self.site = scenario, site
         self._translator = Translator(scenario, site)
         mistakes = Mistakes()
+        for key in ["groups"] if scenario.groups else ():
+            with mistakes.under(key):
+                groups = self._translator.groups
+            mistakes.raise_any()
+            for name in scenario.contacts:
+                with mistakes.under(f"contacts.{name}"):
+                    groups.matrix(name)
         # The start comes first, so that a misspelt place does not wait for the kernels.
         self.initial = _initial(scenario, site, mistakes)
         with mistakes.under("run.scheme"):
@@ -122,15 +130,20 @@ class Experiment:
 
     def _model(self) -> Model:
         table, mesh = self.scenario.model, self.site.mesh
+        options: dict[str, Any] = {}
+        if self.scenario.groups:
+            mesh, options["groups"] = self._translator.groups.mesh, self._translator.groups.shares
         if isinstance(table, epidemic.Declared):
-            model = Model(mesh, table.compartments, environment=table.environment)
+            model = Model(mesh, table.compartments, environment=table.environment, **options)
+        elif options and table.builtin == "lssir":
+            raise InputError("lssir takes no groups. Use nonlocal_sir, which it approximates.")
         else:
             arguments = self._arguments(table, "model", "builtin", "zero_on_boundary")
             for name in dict.fromkeys(each.parameter for each in self.scenario.intervention):
                 if name not in self.scenario.parameters:
                     before = arguments.get(name, getattr(table, name))
                     arguments[name] = self._translator.intervened(name, before)
-            model = getattr(models, table.builtin)(mesh, **arguments)
+            model = getattr(models, table.builtin)(mesh, **arguments, **options)
         if table.zero_on_boundary:
             model.zero_on_boundary(self._boundary(table.zero_on_boundary))
         return model
@@ -153,6 +166,8 @@ class Experiment:
         for name, value in arguments.items():
             if name == "kernel":
                 arguments[name] = translator.operator(value)
+            elif name == "contacts":
+                arguments[name] = translator.groups.matrix(value)
             elif name == "barriers":
                 arguments[name] = list(map(translator.barrier, value))
             elif name == "velocity":
@@ -184,13 +199,21 @@ class Experiment:
 def _initial(scenario: Scenario, site: Site, mistakes: Mistakes) -> dict[str, Expression]:
     """The densities that are stated; the rest of the population in the first compartment; and the outbreaks."""
     table, translator, initial = scenario.model, Translator(scenario, site), {}
-    first = table.compartments[0]
+    first, rest, moves = table.compartments[0], None, []
+    stated: dict[str, Any] = {}
     for name, value in scenario.initial.items():
         with mistakes.under(f"initial.{name}"):
-            initial[name] = translator.density(value, name)
+            if isinstance(value, dict | list):
+                listed = by_group(tuple(translator.groups.shares), value, name, 0.0)
+                parts = [translator.density(each, name) for each in listed]
+                stated[name] = dict(zip(translator.groups.shares, parts, strict=True))
+                initial[name] = _sum(site, name, 0.0, parts, 1)
+            else:
+                initial[name] = stated[name] = translator.density(value, name)
     if first not in scenario.initial and (site.land or scenario.population):
         with mistakes.under("population"):
-            others = [density for name, density in initial.items() if name not in table.environment]
+            rest = (first, site.population, [name for name in initial if name not in table.environment])
+            others = [initial[name] for name in rest[2]]
             initial[first] = _sum(
                 site, f"The population less [initial], which is {first},", site.population, others, -1
             )
@@ -206,6 +229,10 @@ def _initial(scenario: Scenario, site: Site, mistakes: Mistakes) -> dict[str, Ex
             cases = seed(**site.options(outbreak, "source", "target"), population=initial.get(source, 0.0))
             initial[source] = _sum(site, source, initial.get(source, 0.0), [cases], -1)
             initial[target] = _sum(site, target, initial.get(target, 0.0), [cases], 1)
+            moves.append((source, target, cases))
+    if any(isinstance(value, dict) for value in stated.values()):
+        with mistakes.under("initial"):
+            return translator.groups.start(stated, rest, moves)
     return initial
 
 

@@ -3,7 +3,7 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | name | name "[" group "]" | name "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import math
@@ -40,10 +40,10 @@ _OF_NUMBERS: dict[str, Callable[..., Any]] = {
 FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "laplacian"), 1)
 """How many arguments each takes."""
 FUNCTIONS |= dict.fromkeys(("min", "max", "quotient", "convolve"), 2)
-FUNCTIONS |= {"delayed": 2, "commuting": 3}
+FUNCTIONS |= {"delayed": 2, "commuting": 3, "mix": 2}
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\[[^\[\]]+\]|\*\*|\S")
 _YEAR, _MONTH = r"(1[89]|2[01])\d\d", r"(0?[1-9]|1[0-2])"
 # 1/2000 and 2000/12 are sums that people do write. Nobody writes a sum with 04 in it.
 _DATE = re.compile(
@@ -86,7 +86,7 @@ def parse(text: str) -> Tree:
             f"The formula has {len(text):,} characters, and the limit is {LONGEST:,}. "
             "Give parts of it names under [parameters]."
         )
-    if date := _DATE.search(text.translate(_TYPESET)):
+    if date := _DATE.search(re.sub(r"\[[^\[\]]+\]", "", text).translate(_TYPESET)):
         raise InputError(
             f"{date[0]} looks like a date, and is not taken for arithmetic. A formula holds no dates: give the "
             "days since run.start_date. If it is arithmetic, put spaces round the signs and drop leading zeros."
@@ -139,6 +139,8 @@ class _Parser:
         if not NAME.fullmatch(text):
             raise self._unexpected("a number or a name")
         self._ahead.pop()
+        if (group := self._ahead[-1].text).startswith("[") and group.endswith("]"):
+            return text + self._ahead.pop().text
         if not self._take("("):
             return math.pi if text == "pi" else text
         if text not in FUNCTIONS:

@@ -13,7 +13,7 @@ STATE, TIME, PEOPLE, PARAMETERS = "the compartments", "the time", "the populatio
 """What a formula may depend on, besides the place."""
 
 # A stored scenario may use the later functions as names.
-_RESERVED = {"t", "time", "x", "y", "pi", "population", *FUNCTIONS} - {"delayed", "commuting"}
+_RESERVED = {"t", "time", "x", "y", "pi", "population", *FUNCTIONS} - {"delayed", "commuting", "mix"}
 _LARGEST = 5000  # operations, with every parameter written out
 
 
@@ -39,6 +39,7 @@ class Names:
     vectors: Collection[str] = ()
     series: Collection[str] = ()
     kernels: Collection[str] = ()
+    contacts: Collection[str] = ()
     barriers: Collection[str] = ()
     coordinates: Collection[str] = ()
     tables: Collection[str] = ()
@@ -63,6 +64,21 @@ class Names:
     def require_compartment(self, name: Any) -> None:
         if self.compartments is not None and name not in self.compartments:
             raise unknown_name("compartment", name, self.compartments)
+
+    def require_member(self, name: str) -> None:
+        """A compartment, or one of its groups, as in S[old]. The model knows the groups' names."""
+        whole, bracket, _ = name.partition("[")
+        if bracket and "groups" not in self.tables:
+            raise InputError(f"{name} names a group, but there are no [groups].")
+        self.require_compartment(whole)
+
+    def require_contacts(self, name: Any) -> None:
+        if not self.contacts:
+            raise InputError(
+                "There are no contact matrices. Declare one as [contacts.NAME], and give its name here."
+            )
+        if not isinstance(name, str) or name not in self.contacts:
+            raise unknown_name("contact matrix", name, self.contacts)
 
     def require_kernel(self, name: Any) -> None:
         if not isinstance(name, str) or name not in (*self.kernels, *self.trips):
@@ -95,6 +111,15 @@ class Names:
                 raise InputError(
                     "Write delayed(formula, lag), where the lag is a number or a parameter's name."
                 )
+        if tree.name == "mix":
+            needs.add(STATE)
+            if isinstance(arguments[0], Call):
+                raise InputError(
+                    "Write mix(CONTACTS, formula) with a plain name, or mix(1, formula) for a sum."
+                )
+            if isinstance(arguments[0], str):
+                self.require_contacts(arguments[0])
+            arguments = arguments[1:]
         if tree.name in ("convolve", "laplacian"):
             self.require_mesh(tree.name)
             needs.add(STATE)
@@ -131,6 +156,9 @@ class Names:
     def _extent_of_name(self, name: str, within: tuple[str, ...]) -> Extent:
         if name in self.parameters:
             return self._extent_of_parameter(name, within)
+        if "[" in name:
+            self.require_member(name)
+            return Extent(frozenset([STATE]))
         if name in self.vectors:
             raise InputError(f"{name} is a vector, which only a wind or a velocity can be.")
         known = dict.fromkeys([*self.fields, *self.coordinates], "") | dict.fromkeys(
@@ -161,10 +189,17 @@ class Names:
                 f"More than {DEEPEST // 5} parameters are defined one by the other. Simplify them."
             )
         if name not in self._extents:
-            try:
-                tree = parse(self.parameters[name]) if isinstance(self.parameters[name], str) else 0.0
-            except InputError:
-                tree = 0.0
+            tree = _tree_of(self.parameters[name])
             needs, size, depth = self._extent(tree, (*within, name))
             self._extents[name] = Extent(needs | {PARAMETERS}, size, depth + 1)
         return self._extents[name]
+
+
+def _tree_of(value: Any) -> Tree:
+    """Of a parameter, which may be by group. What is wrong with it is told under its own key."""
+    if isinstance(value, dict | list):
+        return Call("+", tuple(map(_tree_of, value.values() if isinstance(value, dict) else value)), 1)
+    try:
+        return parse(value) if isinstance(value, str) else 0.0
+    except InputError:
+        return 0.0

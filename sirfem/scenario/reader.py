@@ -97,6 +97,7 @@ def _names_in(document: Table, folder: Path) -> Names:
         vectors=vectors,
         series=list(_table(document, "series")),
         kernels=list(_table(document, "kernels")),
+        contacts=list(_table(document, "contacts")),
         barriers=list(_table(document, "barriers")),
         coordinates=("x", "y")[: len(box) if isinstance(box, list) else 2 * ("geography" in document)],
         tables=list(document),

@@ -1,6 +1,7 @@
 """A scenario's numbers and formulas as UFL, with its interventions switched in."""
 
 import math
+from functools import cached_property
 from typing import Any, Protocol
 
 import firedrake
@@ -8,16 +9,19 @@ import shapely
 import ufl
 
 from sirfem import kernels
+from sirfem.base.constants import terminals
 from sirfem.base.errors import InputError
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.operators.barrier import Barrier
 from sirfem.scenario.grammar import OPERATORS, Call, Formula, Tree
+from sirfem.scenario.groups import Groups
 from sirfem.scenario.schema import Scenario
 from sirfem.scenario.schema.barriers import BarrierFile
 from sirfem.scenario.schema.epidemic import DiscRule
 from sirfem.scenario.timing import make_series
 from sirfem.terms.model import Model
 from sirfem.terms.rates import quotient, switch, time
+from sirfem.terms.symbols import PerGroup
 
 _OPERATIONS = {
     **OPERATORS,
@@ -61,8 +65,20 @@ class Translator:
         self._parameters: dict[tuple[str, bool], Expression] = {}
         self._operators: dict[str, Any] = {}
 
-    def rate(self, value: float | Formula, key: str, *, switched: bool = True) -> Expression:
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self._scenario, self._site.mesh, self.density)
+
+    def rate(self, value: Any, key: str, *, switched: bool = True) -> Expression:
         """Unless `switched`, parameters have the values that they would have without interventions."""
+        if isinstance(value, dict):
+            parts = {
+                name: self.rate(each, f"{key}.{name}", switched=switched) for name, each in value.items()
+            }
+            return self.groups.value(parts, key)
+        if isinstance(value, list):
+            listed = [self.translate(x.tree, switched) if isinstance(x, Formula) else x for x in value]
+            return self.groups.value(listed, key)
         if isinstance(value, Formula):
             return self.translate(value.tree, switched)
         if key not in self.constants:
@@ -72,6 +88,8 @@ class Translator:
     def density(self, value: float | Formula, name: str) -> Expression:
         """A Function, or for a well-mixed model a number."""
         expression = self.translate(value.tree, False) if isinstance(value, Formula) else value
+        if any(isinstance(each, PerGroup) for each in terminals(expression)):
+            raise InputError(f"{name} cannot read a parameter by group. Give it as a table by group instead.")
         if self._site.mesh is None:
             try:
                 return float(expression)
@@ -139,6 +157,9 @@ class Translator:
         if not isinstance(tree, Call):
             return tree
         first: Any = tree.arguments[0]
+        if tree.name == "mix":
+            matrix = self.groups.matrix(first) if isinstance(first, str) else first
+            return self.model.mix(matrix, self.translate(tree.arguments[1], switched))
         if tree.name == "laplacian":
             return self.model.laplacian(first)
         if tree.name == "delayed":
@@ -184,6 +205,9 @@ class Translator:
             return self._parameters[name, switched]
         if name in self._scenario.series:
             return self.one_series(name)
+        if "[" in name:
+            whole, group = self.model.declared.member(name)
+            return self.model.declared.symbol(whole)[group]
         if name in self._site.fields:
             return self._site.fields[name]
         if name in ("x", "y"):

@@ -181,6 +181,11 @@ def compartment(value: Any, names: Names) -> str:
     return str(value)
 
 
+def member(value: Any, names: Names) -> str:
+    names.require_member(text(value, names))
+    return str(value)
+
+
 def kernel(value: Any, names: Names) -> str:
     names.require_kernel(value)
     return str(value)
@@ -231,6 +236,7 @@ Moment = Annotated[float, by(moment)]
 File = Annotated[Path, by(file)]
 Place = Annotated[str | list[float], by(place)]
 Compartment = Annotated[str, by(compartment)]
+Member = Annotated[str, by(member)]
 KernelName = Annotated[str, by(kernel)]
 Boundary = Annotated[Any, by(boundary)]
 Crs = Annotated[str | int, by(lambda value, names: (whole if isinstance(value, int) else text)(value, names))]

@@ -130,7 +130,10 @@ class Declaration:
         """As `expression`, for one that must not read the state."""
         expression = self.expression(value, title)
         for symbol in extract_coefficients(expression):
-            if isinstance(symbol, Unknown) and not (by_group and isinstance(symbol, PerGroup)):
+            if isinstance(symbol, PerGroup):
+                if not by_group:
+                    raise InputError(f"{title} cannot differ by group. Give one for all groups.")
+            elif isinstance(symbol, Unknown):
                 raise InputError(f"{title} depends on {symbol}. It may vary in space and time only.")
         return expression
 

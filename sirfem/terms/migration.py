@@ -38,7 +38,7 @@ class Migration(Movement):
         )
         if census is None:
             return Migration(label, name, kernel, rate, kernel=kernel, given_rate=rate, census=None)
-        residents = declared.independent(census, f"The census of the migration of {name}")
+        residents = declared.independent(census, f"The census of the migration of {name}", by_group=True)
         if isinstance(kernel, Trips):
             balanced = declared.shared(("balanced", kernel, residents), lambda: kernel.balanced(residents))
             push, pull = (rate, 1.0) if uniform else (ufl.sqrt(rate),) * 2

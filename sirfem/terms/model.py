@@ -16,7 +16,7 @@ from sirfem.base.dates import StartDate, origin_of
 from sirfem.base.errors import InputError, described
 from sirfem.base.internals import boundary_markers
 from sirfem.base.parallel import warn
-from sirfem.base.sites import Sites
+from sirfem.base.sites import Sites, is_well_mixed
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
 from sirfem.operators import Operator, Trips
@@ -84,7 +84,7 @@ class Model(Timing):
         shares = checked_shares(space, groups)
         self.groups = tuple(shares)
         self.compartments = tuple(Compartment(space, name, self.groups) for name in self.names)
-        self.declared = Declaration(space, mesh is None, self.compartments, people=())
+        self.declared = Declaration(space, mesh is None or is_well_mixed(mesh), self.compartments, people=())
         uncounted = {self.declared.name(name) for name in _split(environment)}
         self.people = tuple(name for name in self.names if name not in uncounted)
         self._declare(

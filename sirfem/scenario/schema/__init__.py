@@ -7,14 +7,15 @@ from typing import Annotated, Any
 from sirfem.base.errors import InputError
 from sirfem.scenario import values
 from sirfem.scenario.document import TERMS, Table, leaves
-from sirfem.scenario.names import Names
+from sirfem.scenario.names import STATE, TIME, Names
 from sirfem.scenario.schema import epidemic, land, timing
 from sirfem.scenario.schema.barriers import BARRIERS
 from sirfem.scenario.schema.ensemble import Ensemble, unused_by_ensembles
+from sirfem.scenario.schema.groups import CONTACTS, GROUPS, or_by_group
 from sirfem.scenario.schema.running import Output, Run
 from sirfem.scenario.schema.trips import TRIPS, trips_name
 from sirfem.scenario.section import Section
-from sirfem.scenario.values import Compartment, Density, Whole, by
+from sirfem.scenario.values import Compartment, Whole, by
 
 FORMAT = 1
 
@@ -59,12 +60,14 @@ class Scenario(Recipe):
     observed: land.Observed | None = None
     fields: dict[Annotated[str, by(_field_name)], Annotated[Any, by(land.FIELDS)]] = {}
     parameters: dict[
-        Annotated[str, by(_parameter_name)], Annotated[Any, by(values.formula(signed=True))]
+        Annotated[str, by(_parameter_name)], Annotated[Any, by(or_by_group(values.formula(signed=True)))]
     ] = {}
     series: dict[Annotated[str, by(_series_name)], Annotated[Any, by(timing.SERIES)]] = {}
+    contacts: dict[str, Annotated[Any, by(CONTACTS)]] = {}
     barriers: dict[str, Annotated[Any, by(BARRIERS)]] = {}
     kernels: dict[str, Annotated[Any, by(epidemic.KERNELS)]] = {}
     trips: dict[Annotated[str, by(trips_name)], Annotated[Any, by(TRIPS)]] = {}
+    groups: Annotated[Any, by(GROUPS)] = None
     model: Annotated[Any, by(epidemic.model)]
     flow: list[epidemic.Flow] = []
     source: list[epidemic.Source] = []
@@ -75,7 +78,7 @@ class Scenario(Recipe):
     migration: list[epidemic.Migration] = []
     pulse: list[timing.Pulse] = []
     campaign: list[timing.Campaign] = []
-    initial: dict[Compartment, Density] = {}
+    initial: dict[Compartment, Annotated[Any, by(or_by_group(values.formula(STATE, TIME)))]] = {}
     outbreak: list[Annotated[Any, by(epidemic.OUTBREAKS)]] = []
     intervention: list[epidemic.Intervention] = []
     run: Run

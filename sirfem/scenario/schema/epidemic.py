@@ -9,6 +9,7 @@ from sirfem.scenario import values
 from sirfem.scenario.document import Table
 from sirfem.scenario.names import STATE, TIME, Names
 from sirfem.scenario.schema.barriers import BarrierNames
+from sirfem.scenario.schema.groups import ContactsName
 from sirfem.scenario.schema.land import Listing, OnLand
 from sirfem.scenario.section import Section, by_key, by_value
 from sirfem.scenario.values import (
@@ -20,6 +21,7 @@ from sirfem.scenario.values import (
     Density,
     Flag,
     KernelName,
+    Member,
     Moment,
     Place,
     Positive,
@@ -149,13 +151,17 @@ class Builtin(_Model):
     def single_rates(cls, given: Table) -> list[str]:
         """The rates that have one value, given or by default, so that an intervention can switch them."""
         rates = {key: given.get(key, field.default) for key, field in cls.model_fields.items()}
-        others = ("builtin", "kernel", "frequency_dependent", "zero_on_boundary")
+        others = ("builtin", "kernel", "contacts", "frequency_dependent", "zero_on_boundary")
         return [
             key for key, value in rates.items() if key not in others and not isinstance(value, dict | None)
         ]
 
 
-class _NonlocalSir(Builtin):
+class _Mixing(Builtin):
+    contacts: ContactsName = None
+
+
+class _NonlocalSir(_Mixing):
     kernel: KernelName
     contact: Coefficient
     recovery: Coefficient
@@ -169,13 +175,13 @@ class _Lssir(Builtin, _InSpace):
     recovery: Coefficient
 
 
-class _Dssir(Builtin, _InSpace):
+class _Dssir(_Mixing, _InSpace):
     contact: Coefficient
     recovery: Coefficient
     diffusivity: Coefficients
 
 
-class _Seir(Builtin):
+class _Seir(_Mixing):
     contact: Coefficient
     incubation: Coefficient
     recovery: Coefficient
@@ -237,13 +243,14 @@ class _Term(Section):
 
 
 class Flow(_Term):
-    source: Compartment
-    target: Compartment | None = None
+    source: Member
+    target: Member | None = None
     rate: Rate
+    stages: Whole = 1
 
 
 class Source(_Term):
-    target: Compartment
+    target: Member
     rate: Rate
 
 
@@ -252,7 +259,7 @@ class Inflow(Source, _InSpace):
 
 
 class Outflow(_Term, _InSpace):
-    source: Compartment
+    source: Member
     rate: Rate
     boundary: Boundary = "on_boundary"
 

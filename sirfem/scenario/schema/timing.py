@@ -9,7 +9,7 @@ from sirfem.scenario.document import Table
 from sirfem.scenario.names import STATE, Names
 from sirfem.scenario.schema.land import OnLand
 from sirfem.scenario.section import Section, by_key
-from sirfem.scenario.values import Compartment, Flag, Moment, Positive, Rate, Text, by, list_of, one_of
+from sirfem.scenario.values import Flag, Moment, Positive, Rate, Text, by, list_of, one_of
 
 
 def _until(value: Any, names: Names) -> Any:
@@ -55,8 +55,8 @@ SERIES = by_key({"times": Listed, "table": Tabled})
 
 
 class Pulse(Section):
-    source: Compartment | None = None
-    target: Compartment | None = None
+    source: values.Member | None = None
+    target: values.Member | None = None
     at: Annotated[Any, by(values.one_or_more(values.moment))]
     share: Rate = None
     density: Rate = None
@@ -72,8 +72,8 @@ class Pulse(Section):
 
 
 class Campaign(Section):
-    source: Annotated[Any, by(values.one_or_more(values.compartment))]
-    target: Compartment | None = None
+    source: Annotated[Any, by(values.one_or_more(values.member))]
+    target: values.Member | None = None
     per_time: values.Coefficient
     at: Moment | None = None
     until: Moment | None = None
