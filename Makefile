@@ -33,6 +33,7 @@ docs: env
 bench:
 	@scripts/make-env.sh "$(STACK)" dev bench
 	$(python) benchmarks/against_peers.py
+	$(python) benchmarks/chance.py
 	$(python) benchmarks/costs.py
 	$(python) benchmarks/tables.py
 	$(python) benchmarks/trips.py

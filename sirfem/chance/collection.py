@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +16,9 @@ from sirfem.base.space import Array
 from sirfem.chance.outcomes import Outcomes
 from sirfem.chance.runs import Runs
 from sirfem.kernels.engines.memory import require_memory
+from sirfem.system.formulation import Formulation
+
+_found: WeakKeyDictionary[Formulation, list[int]] = WeakKeyDictionary()
 
 
 class Collection:
@@ -38,7 +42,6 @@ class Collection:
             "Ask for fewer times or runs.",
         )
         self._vertices = places.numbers[: places.size // places.groups]
-        self._arrivals = np.zeros((times, len(self._vertices)), dtype=np.int32)
         people = places.whole(runs.start.mean[layout.people].sum(axis=0) / places.mass)
         self._outcomes = Outcomes(
             seed=runs.seed,
@@ -74,12 +77,12 @@ class Collection:
 
     def outcomes(self) -> Outcomes:
         """Of the runs that are done."""
-        arrivals, kept = np.zeros_like(self._outcomes.arrivals), self._outcomes
-        arrivals[:, self._vertices] = self._arrivals
-        for comm in (self._places.comm, self._team):
+        kept, arrivals = self._outcomes, self._outcomes.arrivals
+        for comm in (each for each in (self._places.comm, self._team) if each.size > 1):
+            arrivals = arrivals.copy()
             comm.Allreduce(MPI.IN_PLACE, arrivals)
         totals, by_district = kept.totals[: self.done], kept.by_district[: self.done]
-        return replace(kept, totals=totals, by_district=by_district, arrivals=arrivals + kept.arrivals)
+        return replace(kept, totals=totals, by_district=by_district, arrivals=arrivals)
 
     def district_marks(self) -> Array:
         """Numbers that tell one set of districts from another."""
@@ -90,7 +93,10 @@ class Collection:
     def go_on_from(self, earlier: Outcomes) -> None:
         self.done, kept = len(earlier.totals), self._outcomes
         kept.totals[: self.done], kept.by_district[: self.done] = earlier.totals, earlier.by_district
-        kept.arrivals = earlier.arrivals
+        if (
+            self._places.comm.rank == self._team.rank == 0
+        ):  # each rank counts its own, until they are added up
+            kept.arrivals = earlier.arrivals
 
     def _take(self, numbers: range) -> None:
         kept, reached = self._outcomes, np.zeros((0, 0), dtype=bool)
@@ -105,8 +111,13 @@ class Collection:
             before = reached if index else np.zeros((len(runs), len(self._vertices)), dtype=bool)
             reached = before.copy()
             for row in self._signs:
-                reached |= (parts[row] > 0).any(axis=1)
-            self._arrivals[index] += (reached > before).sum(axis=0, dtype=np.int32)
+                for group in range(self._places.groups):
+                    reached |= parts[row, :, group] > 0
+            np.add.at(
+                kept.arrivals[index],
+                self._vertices[np.flatnonzero(reached > before) % len(self._vertices)],
+                1,
+            )
 
 
 def _shares(runs: Runs) -> tuple[Any, list[str]]:
@@ -122,7 +133,10 @@ def _shares(runs: Runs) -> tuple[Any, list[str]]:
 
 def _infected(runs: Runs) -> list[int]:
     """The rows of infected people; none if the terms do not tell, which the answers that need them say."""
-    try:
-        return [row for row in Infection(runs.equations, None).rows if row in runs.system.form.layout.people]
-    except InputError:
-        return []
+    form = runs.system.form
+    if form not in _found:
+        try:
+            _found[form] = [row for row in Infection(runs.equations, None).rows if row in form.layout.people]
+        except InputError:
+            _found[form] = []
+    return _found[form]

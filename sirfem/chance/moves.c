@@ -24,7 +24,7 @@ int64_t flow(const batch *b, uint64_t use, double t, double h, int64_t kind, con
     const int64_t length = size - start < CHUNK ? size - start : CHUNK;
     int64_t where[CHUNK], count = 0, busy = 0;
     uint32_t places[CHUNK], numbers[CHUNK];
-    double hazards[CHUNK], masses[CHUNK], us[CHUNK], vs[CHUNK];
+    double hazards[CHUNK], masses[CHUNK], us[CHUNK], vs[CHUNK], people[CHUNK], found[CHUNK];
     const double *there = source ? source : rates;
 #pragma omp simd reduction(| : busy)
     for (int64_t i = start; i < start + length; i++) busy |= (rates[i] != 0) & (there[i] != 0);
@@ -35,6 +35,7 @@ int64_t flow(const batch *b, uint64_t use, double t, double h, int64_t kind, con
       const int64_t i = where[j];
       while (i >= first + b->sites) run++, first += b->sites;
       site = i - first, places[j] = b->places[site], numbers[j] = b->numbers[run], masses[j] = b->mass[site];
+      people[j] = there[i];
       const double rate = earlier && is_rate(earlier[i]) ? 2 * rates[i] - earlier[i] : rates[i];
       hazards[j] = rate > 0 ? h * rate : 0;
       if (!is_rate(rates[i])) fault = fault ? fault : i + 1, hazards[j] = 0;
@@ -46,13 +47,13 @@ int64_t flow(const batch *b, uint64_t use, double t, double h, int64_t kind, con
         us[j] = uniform(drawn.low), vs[j] = uniform(drawn.high);
       }
     }
+    if (kind == WHOLE && source) few_of_many(count, people, hazards, us, found);
     for (int64_t j = 0; j < count; j++) {
       const int64_t i = where[j];
       stream s = {k, places[j], numbers[j], 0, 1};
       double left, arrived;
       if (kind == WHOLE && source) {
-        left = arrived = by_hazard(source[i], hazards[j], (pair){us[j], vs[j]}, &s);
-        if (left == 0) continue;
+        left = arrived = found[j] >= 0 ? found[j] : by_hazard(source[i], hazards[j], (pair){us[j], vs[j]}, &s);
       } else {
         left = source ? -expm1(-hazards[j]) * source[i] : hazards[j] * masses[j];
         if (!(left < (kind == MEAN ? INFINITY : 0x1p53))) {

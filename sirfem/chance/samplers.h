@@ -75,6 +75,33 @@ static inline double seldom(double n, double z, pair drawn, stream *s) {
   return k;
 }
 
+/* exp(x) − 1 for |x| ≤ 1/4, to the last digits, by a series that can be vectorised. */
+static inline double small_expm1(double x) {
+  double sum = 0;
+#pragma GCC unroll 12
+  for (int k = 12; k > 0; k--) sum = x * (1.0 / k) * (1 + sum);
+  return sum;
+}
+
+/* The inversion of `seldom` for many draws side by side, with no branches. Most draws on a map are of a few people,
+   and for the rest it gives −1. */
+static inline void few_of_many(int64_t count, const double *n, const double *z, const double *u, double *found) {
+#pragma omp simd simdlen(8)
+  for (int64_t j = 0; j < count; j++) {
+    const double mean = n[j] * z[j], odds = small_expm1(z[j]);
+    double chance = small_expm1(-mean / 64), left = u[j], drawn = 0;
+#pragma GCC unroll 6
+    for (int doubling = 0; doubling < 3; doubling++) chance *= 2 + chance;
+    chance += 1, chance *= chance, chance *= chance, chance *= chance;
+#pragma GCC unroll 16
+    for (int k = 0; k < 16; k++) {
+      left -= chance, drawn += left > 0 ? 1.0 : 0.0;
+      chance *= odds * (n[j] - k) * (1.0 / (k + 1));
+    }
+    found[j] = (z[j] <= 0.25) & (mean < 14) & (drawn < 16) & (drawn <= n[j]) ? drawn : -1;
+  }
+}
+
 /* How many of n meet a hazard z, each with the chance 1 − exp(−z). */
 static inline double by_hazard(double n, double z, pair drawn, stream *s) {
   if (z <= M_LN2) return seldom(n, z, drawn, s);

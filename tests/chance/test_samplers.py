@@ -19,6 +19,9 @@ void sample(int64_t count, double n, double z, const double *first, double *out)
     pair drawn = next(&s);
     if (first) drawn.u = first[i];
     out[i] = n ? by_hazard(n, z, drawn, &s) : poisson(z, drawn, &s);
+    double again;
+    few_of_many(1, &n, &z, &drawn.u, &again);
+    if (n && again >= 0 && again != out[i]) out[i] = 0.5; /* which is no whole number */
   }
 }
 """

@@ -55,3 +55,12 @@ def test_swine_fever(tmp_path):
     assert not results["held"].attack_rate().dat.data_ro[east].any()
     assert 6 < np.nanmedian(held[west] - free[west]) < 24
     assert (tmp_path / "held.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore::sirfem.base.errors.SirfemWarning")  # of the coarse mesh
+def test_one_case(tmp_path):
+    futures, chance = demo("one_case")(12.0, 40, tmp_path)
+    share, error = futures.died_out(below=100)
+    assert 1 - share == pytest.approx(chance, abs=3 * error)
+    assert (futures.totals.xs(0.0, level="time")["I"] == 1).all()
+    assert (tmp_path / "summary.png").exists()

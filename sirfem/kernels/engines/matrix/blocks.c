@@ -29,6 +29,23 @@ INLINE void sweep(int64_t blocks, const int32_t *rows, const int64_t *starts, co
   }
 }
 
+/* target = K source, for a source that is 0 in most places, as whole cases are. The blocks that meet none of the
+   others are skipped, and their values never read. `marks` has room for the source's `size` entries. */
+void multiply_sparse(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
+                     const VALUE *values, int64_t size, const double *source, uint8_t *restrict marks,
+                     double *target) {
+  FLUSH_SUBNORMALS;
+  for (int64_t i = 0; i < size; i++) marks[i] = source[i] != 0;
+  for (int64_t b = 0; b < blocks; b++, rows += LANES) {
+    int64_t k = starts[b], met = 0;
+    for (; k + 8 <= starts[b + 1] && !met; k += 8) UNROLLED for (int c = 0; c < 8; c++) met |= marks[columns[k + c]];
+    for (; k < starts[b + 1] && !met; k++) met = marks[columns[k]];
+    if (met) sweep(1, rows, starts + b, columns, values, 1, &source, &target);
+    else scatter((lanes){0}, target, rows);
+  }
+  RESTORE_SUBNORMALS;
+}
+
 /* targets = K sources. */
 void multiply(int64_t blocks, const int32_t *rows, const int64_t *starts, const int32_t *columns,
               const VALUE *values, int64_t vectors, const double *const *sources, double *const *targets) {

@@ -44,7 +44,12 @@ class BlockMatrix(Engine):
                 buffer[: len(source)] = source
             self._exchange.fetch(sources, extended)
             sources = extended
-        self._call("multiply", len(sources), pointers(sources), pointers(targets))
+        # A glance at some entries tells, and either way the product is the same to the last bit.
+        if len(sources) == 1 and 2 * np.count_nonzero(glance := sources[0][::61]) < len(glance):
+            size = len(sources[0])
+            self._call("multiply_sparse", size, sources[0], np.empty(size, dtype=np.uint8), targets[0])
+        else:
+            self._call("multiply", len(sources), pointers(sources), pointers(targets))
 
     def apply_transpose(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
         extended = self._extended(len(sources))
