@@ -136,6 +136,7 @@ class Result(Record):
         settings: Mapping[str, Any] | None = None,
         pictures: bool = True,
         comm: MPI.Comm | None = None,
+        title: str | None = None,
     ) -> Path:
         """Write tables, fields for ParaView, pictures and report.html to a folder, and return its path.
 
@@ -148,6 +149,7 @@ class Result(Record):
         :param settings: a dict of text and numbers, to be recorded in report.json and on the page.
         :param pictures: False leaves out the pictures and the page, which take most of the time.
         :param comm: for a well-mixed run, the processes that make this call; by default all.
+        :param title: the heading of the page.
         """
         from sirfem.output import saving
 
@@ -161,6 +163,7 @@ class Result(Record):
             observed=observed,
             settings=settings,
             pictures=pictures,
+            title=title,
         )
 
     @classmethod

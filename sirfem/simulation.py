@@ -11,12 +11,13 @@ from mpi4py import MPI
 from sirfem.analysis.illness import illness
 from sirfem.base.dates import StartDate, When, origin_of
 from sirfem.base.errors import InputError, PropertyViolation, finite_number
-from sirfem.base.parallel import from_root, warn
+from sirfem.base.parallel import from_root, noting, warn
 from sirfem.base.space import Expression
 from sirfem.output.folder import claim
 from sirfem.result import Result
 from sirfem.run.checkpoint import checkpointing
 from sirfem.run.checkpoint_files import CheckpointFiles
+from sirfem.run.circumstances import describe_setting
 from sirfem.run.driver import drive
 from sirfem.run.monitors import Step, calling_back, showing_progress
 from sirfem.run.options import flattened, own_prefix
@@ -115,7 +116,11 @@ def solve(
                 origin=origin_of(start_date) or discretise(model).form.declared.origin,
                 districts=districts,
             )
+            warnings: list[str] = []
+            stack.enter_context(noting(warnings))
             run = Run(model, initial, settings)
+            run.report.warnings = warnings
+            describe_setting(run)
             ill, cases = run.report.ill, run.report.new_cases = illness(run.equations)
             run.recorder.tracker = (
                 Tracker(run.equations, ill, cases, settings.dt, run.t, run.u) if ill else None

@@ -17,6 +17,7 @@ from sirfem.base.errors import SirfemWarning
 
 T = TypeVar("T")
 _PATIENCE = 5.0  # seconds
+_noting: list[list[str]] = []
 
 
 @contextmanager
@@ -86,8 +87,20 @@ class Rendezvous:
         return bool(flags[0])
 
 
+@contextmanager
+def noting(messages: list[str]) -> Iterator[None]:
+    """Add to a list the warnings of the block, but for those that a block within it notes. They go on the page."""
+    _noting.append(messages)
+    try:
+        yield
+    finally:
+        _noting.pop()
+
+
 def warn(comm: MPI.Comm, message: str) -> None:
     """Warn once for all ranks. Collective, since a filter may turn the warning into an error."""
+    if _noting and message not in _noting[-1]:
+        _noting[-1].append(message)
     on_root(comm, lambda: warnings.warn(message, SirfemWarning, stacklevel=_user_stack_level()))
 
 

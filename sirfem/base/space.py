@@ -42,6 +42,12 @@ class VertexSpace:
         """The coordinates of the owned vertices, one row each."""
         self.crs: str | None = None
         """The WKT of the mesh's coordinates, which are then in km; None for a mesh that is on no map."""
+        self.place = ""
+        """The countries of its geography."""
+        self.warnings: list[str] = []
+        """Those that were given as its geography was made, and people and data were put on it."""
+        self.estimated_people: Array | None = None
+        """Its geography's own estimate of the population, once that has been asked for."""
 
     @staticmethod
     def of(mesh: Mesh) -> "VertexSpace":

@@ -53,7 +53,9 @@ class Geography(Inhabited):
         self.region_names = survey.region_names
         self.boundary_names = survey.boundary_names
         self._survey = survey
-        VertexSpace.of(mesh).crs = None if self.crs is None else self.crs.to_wkt()
+        space = VertexSpace.of(mesh)
+        space.crs = None if self.crs is None else self.crs.to_wkt()
+        space.place, space.warnings = ", ".join(each.name for each in self.countries), list(self.notes)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one file, of the kind that its ending names.

@@ -9,6 +9,7 @@ from ufl.algorithms import extract_coefficients
 
 from sirfem.base.errors import InputError, described
 from sirfem.base.internals import constants_in
+from sirfem.base.parallel import noting
 from sirfem.base.space import Array, Expression, Mesh
 from sirfem.kernels.custom import Custom
 from sirfem.kernels.disc import DiscRule
@@ -40,7 +41,7 @@ class KernelOperator(Operator):
     Function in its kernel.
     """
 
-    __internal__ = ("local_counts", "resolve_towns")
+    __internal__ = ("local_counts", "resolve_towns", "warnings")
 
     def __init__(self, kernel: Kernel, mesh: Mesh, method: str | DiscRule = "auto") -> None:
         if not isinstance(kernel, Kernel):
@@ -55,7 +56,9 @@ class KernelOperator(Operator):
         self._description: dict[str, Any]
         self._water: dict[str, Any] | None
         self._engine: Engine
-        self._build()
+        self.warnings: list[str] = []
+        with noting(self.warnings):
+            self._build()
         self.changed()
         # A built-in kernel's effect is found in single precision, so it differs between processors.
         self.known_by_effect = not isinstance(kernel, Radial | Overland)

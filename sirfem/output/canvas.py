@@ -9,6 +9,7 @@ import numpy as np
 from sirfem.base.figures import INK
 from sirfem.base.space import Array
 from sirfem.geo.land.overlay import Overlay
+from sirfem.geo.people.main_towns import Town, draw_towns, main_towns
 from sirfem.output.whole import WholeRun
 
 _PIXELS = 360_000
@@ -81,13 +82,17 @@ class Canvas:
             found.append((points, bool(barrier["closed"])))
         return found
 
+    @cached_property
+    def towns(self) -> list[Town]:
+        return main_towns(self.run.mesh, self.run.crs)
+
     def show(self, axes: Any, colours: Any) -> Any:
         """Put an image of colours in its place."""
         axes.set_axis_off()
         return axes.imshow(colours, extent=self.extent, interpolation="antialiased")
 
-    def draw_outline(self, axes: Any, *, scale_bar: bool) -> None:
-        """Draw the coast, the barriers, and a bar of a round length."""
+    def draw_outline(self, axes: Any, *, scale_bar: bool, letters: float = 8) -> None:
+        """Draw the coast, the barriers, the main towns, and a bar of a round length."""
         west, east, south, north = self.extent
         edges = np.pad(self.run.boundary, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
         axes.plot(*edges.T, color=INK, linewidth=0.6, solid_capstyle="round")
@@ -95,6 +100,7 @@ class Canvas:
             axes.plot(*points.T, color=_BARRIER, linewidth=1.4, linestyle="-" if closed else (0, (3, 1.2)))
         axes.set(xlim=(west, east), ylim=(south, north))
         axes.set_axis_off()
+        draw_towns(axes, self.towns, letters)
         if scale_bar:
             most = 0.25 * (east - west)
             length = max(step * 10.0 ** math.floor(math.log10(most / step)) for step in (1, 2, 5))

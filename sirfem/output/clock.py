@@ -51,6 +51,11 @@ class Clock:
         whole_days = all(each.time() == datetime.min.time() for each in moments)
         return [str(each.date() if whole_days else each) for each in moments]
 
+    def phrase(self, time: float) -> str:
+        """The same as `words`, within a sentence."""
+        words = self.words(time)
+        return words[0].lower() + words[1:]
+
     def words(self, time: float) -> str:
         """Such as "Day 30" or "24 Mar 2014"."""
         if self.start is not None:

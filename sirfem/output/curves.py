@@ -10,6 +10,7 @@ import numpy as np
 from sirfem.base.errors import InputError, unknown_name
 from sirfem.base.figures import ALERT
 from sirfem.output import style, tables
+from sirfem.output.answer import MOST_SWITCHES
 from sirfem.output.clock import Clock
 from sirfem.output.history import NEW_CASES, History
 
@@ -33,19 +34,23 @@ def draw_lines(axes: Any, x: Any, lines: dict[str, Any], history: History) -> No
     """Draw compartments, with a legend."""
     palette, marker = colours(history), "o" if len(x) == 1 else None
     handles = [axes.plot(x, values, color=palette[name], marker=marker)[0] for name, values in lines.items()]
-    axes.legend(handles, [style.shortened(name) for name in lines], ncols=1 + len(lines) // 7)
+    axes.legend(handles, [style.shortened(history.spelt(name)) for name in lines], ncols=1 + len(lines) // 7)
     style.finish_counts(axes)
 
 
 def epidemic_curves(history: History, clock: Clock) -> "Figure":
-    """All people; those compartments that are too small to see beside the rest; and new cases."""
+    """The ill; all people; those compartments that are too small to see beside the rest; and new cases."""
     record = history.record
     totals, people = record.totals, list(record.people or history.compartments)
     peaks = totals[people].max()
     small = [name for name in people if 0 < peaks[name] < 0.25 * peaks.max()]
+    ill = [name for name in history.parts(history.ill) if name in people]
     groups = {
+        "Ill at one time" if history.new_cases else style.shortened(history.ill): ill
+        if ill != people
+        else [],
         "People in each compartment": people,
-        "The smaller compartments": small,
+        "The smaller compartments": small if set(small) - set(ill) else [],
         "Other quantities": [name for name in history.compartments if name not in people],
     }
     groups = {title: names for title, names in groups.items() if names}
@@ -53,7 +58,7 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
     count = len(groups) + has_cases
     by_group = has_cases and record.by_group is not None
     figure = style.new_figure(max(4.1 * (count + by_group), 6.5), 3.6)
-    panels = figure.subplots(1, count + by_group, squeeze=False)[0]
+    panels = style.side_by_side(figure, count + by_group)
     if by_group:
         _draw_attack_rates(panels[-1], history, people)
         panels = panels[:-1]
@@ -66,8 +71,11 @@ def epidemic_curves(history: History, clock: Clock) -> "Figure":
         panels[-1].fill_between(moments, [*rates, rates[-1]], step="post", color=ALERT, alpha=0.75, lw=0)
         panels[-1].set_title(f"New cases per {style.shortened(clock.unit or 'unit of time')}")
         style.finish_counts(panels[-1])
+    switches = record.report.switches if len(record.report.switches) <= MOST_SWITCHES else []
     for axes in panels:
         style.time_axis(axes.xaxis, clock)
+        for time in filter(lambda time: time <= history.end, switches):
+            axes.axvline(clock.moment(time), color=style.FAINT, linewidth=1, linestyle="--")
     return figure
 
 

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 NEW_CASES = "infection"
 ARRIVAL_SHARE = 0.01
-_MOST_MISSED = 0.05
+MOST_MISSED = 0.05
+_USUAL = {"S": "susceptible", "E": "exposed", "I": "ill", "R": "removed"}
 _INFECTIOUS = ("i", "infectious", "infected", "infective", "infectives", "ill", "sick")
 
 
@@ -62,7 +63,7 @@ class History:
 
     def warn_if_coarse(self, what: str, remedy: str = "") -> None:
         """For an answer that comes from the snapshots. Collective."""
-        if (missed := self.missed()) > _MOST_MISSED:
+        if (missed := self.missed()) > MOST_MISSED:
             warn(
                 self.record.mesh.comm,
                 f"{what} comes from the {len(self.times)} snapshots, which are so far apart that they miss the "
@@ -81,6 +82,16 @@ class History:
 
     def is_flow(self, name: str) -> bool:
         return self.parts(name)[0] in self.labels
+
+    def spelt(self, name: str) -> str:
+        """A compartment's letter with its meaning, where that is beyond doubt."""
+        meanings = _USUAL if self.ill == "I" and "S" in self.compartments else {}
+        meanings = meanings | dict.fromkeys(self.record.report.ill if self.new_cases else (), "ill")
+        return (
+            f"{name} ({meanings[name]})"
+            if name in meanings and len(name) < 3 and self.is_people(name)
+            else name
+        )
 
     def is_people(self, name: str) -> bool:
         return self.parts(name)[0] in self.record.people or self.is_flow(name)

@@ -70,19 +70,24 @@ def over_time(canvas: Canvas, name: str, per_capita: bool, indices: Sequence[int
     return figure
 
 
+def arrival_of(run: WholeRun) -> tuple[Array, str]:
+    """When the disease came to each vertex, and in words what counts as that."""
+    cases = run.cases()
+    # An epidemic that stays small gets a lower threshold, or its map would be blank.
+    most = highest(run.attack_rate() if run.new_cases else run.peak(cases, per_capita=True)[0])
+    threshold = ARRIVAL_SHARE
+    if most > 1e-200:
+        threshold = min(threshold, float(f"1e{math.floor(math.log10(most)) - 1}"))
+    reached = "had been infected" if run.new_cases else f"were in {style.shortened(cases, 12)}"
+    return run.arrival_time(cases, threshold), f"{per_cent(threshold)} {reached}"
+
+
 def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     """The titles, scales and values of arrival time, peak and attack rate."""
-    cases, infectious = run.cases(), run.ill
-    # An epidemic that stays small gets a lower threshold, or its map would be blank.
-    most = highest(run.peak(cases, per_capita=True)[0])
-    threshold = (
-        min(ARRIVAL_SHARE, 10.0 ** math.floor(math.log10(most) - 1)) if most > 1e-200 else ARRIVAL_SHARE
-    )
-    arrival = run.arrival_time(cases, threshold)
+    infectious, (arrival, reached) = run.ill, arrival_of(run)
     reached_at = arrival[np.isfinite(arrival)]
     first, last = (reached_at.min(), reached_at.max()) if reached_at.size else (run.times[0], run.end)
-    reached = "had been infected" if run.new_cases else f"were in {style.shortened(cases, 12)}"
-    label = f"{(clock.unit or 'time').capitalize()} by which {per_cent(threshold)} {reached}"
+    label = f"{(clock.unit or 'time').capitalize()} by which {reached}"
     when = Scale(label, first, last if last > first else first + 1, colours="viridis_r")
     if clock.start is not None:
         when = replace(when, tick=lambda time, _: clock.words(time).replace(" 2", "\n2"))
@@ -91,16 +96,25 @@ def outcomes(run: WholeRun, clock: Clock) -> list[tuple[str, Scale, Array]]:
     title = "Peak" if run.tracks_peak(infectious) else f"Highest in {len(run.times)} snapshots"
     if run.is_rising:
         title = title.replace("Peak", "Highest so far")
+    scale = scale_for(run, infectious, per_capita, highest(peak))
     found = [
         ("Arrival", when, arrival),
-        (title, scale_for(run, infectious, per_capita, highest(peak)), peak),
+        (title, _fitted(scale, peak, "YlOrRd") if per_capita else scale, peak),
     ]
     if run.new_cases:
         rate = run.attack_rate()
-        most = max(highest(rate), min(1.25 * highest(rate), 1.0)) or 1.0
-        scale = Scale("Cases as a share of the population", 0, most, tick=per_cent, colours="RdPu")
-        found.append(("Attack rate", scale, rate))
+        scale = Scale("Cases as a share of the people there", 0, highest(rate) or 1.0, tick=per_cent)
+        found.append(("Attack rate", _fitted(scale, rate, "RdPu"), rate))
     return found
+
+
+def _fitted(scale: Scale, values: Array, colours: str) -> Scale:
+    """Where nearly all values are high, the colours go to their range; but not to differences of rounding."""
+    known = values[np.isfinite(values)]
+    low = min(float(np.quantile(known, 0.02)), 0.98 * scale.high) if known.size else 0.0
+    if low < 0.3 * scale.high:
+        return replace(scale, colours=colours)
+    return replace(scale, low=low, colours=colours, open_below=bool(known.min() < low))
 
 
 def summary(canvas: Canvas, clock: Clock) -> "Figure":
@@ -108,10 +122,10 @@ def summary(canvas: Canvas, clock: Clock) -> "Figure":
     found = outcomes(canvas.run, clock)
     width = _WIDTH / 3
     figure = style.new_figure(width * len(found), min(width * canvas.aspect, 6) + 1.2)
-    for position, (title, scale, values) in enumerate(found):
-        axes = figure.add_subplot(1, len(found), position + 1)
+    panels = style.side_by_side(figure, len(found))
+    for position, (axes, (title, scale, values)) in enumerate(zip(panels, found, strict=True)):
         paint(axes, canvas, scale, values)
         canvas.draw_outline(axes, scale_bar=position == 0)
         axes.set_title(title)
-        scale.draw_legend(figure, ax=axes, location="bottom", shrink=0.8, aspect=24, pad=0.02)
+        scale.draw_legend(axes.figure, ax=axes, location="bottom", shrink=0.8, aspect=24, pad=0.02)
     return figure

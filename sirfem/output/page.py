@@ -10,44 +10,70 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sirfem.base.space import Array
+from sirfem.geo.people.main_towns import Town
 from sirfem.kernels import water
+from sirfem.output import answer, maps
 from sirfem.output.clock import Clock
 from sirfem.output.history import History
-from sirfem.output.slider import Slider, data_url
+from sirfem.output.pictures import Pictures
+from sirfem.output.slider import Slider, data_url, slider
+from sirfem.output.whole import WholeRun
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_VIOLATIONS = 20
+_NEAR = 15.0  # km from a town's centre
 _Cell = str | float | None
 
 
 def page(
-    history: History,
+    run: WholeRun,
     clock: Clock,
     described: dict[str, Any],
-    pictures: Mapping[str, bytes],
-    slider: Slider | None,
+    pictures: Mapping[str, list[bytes]],
+    drawn: Pictures | None,
     by_district: "pd.DataFrame | None",
+    *,
+    district_peaks: bool,
 ) -> str:
-    """The page. Every piece of text in it passes through `escape`."""
+    """The page. Every piece of text in it passes through `escape`.
+
+    :param district_peaks: whether the times of `by_district` are close enough to tell those.
+    """
 
     def picture(name: str, words: str) -> str:
-        return f'<img src="{data_url(pictures[name])}" alt="{words}">' if name in pictures else ""
+        parts = "".join(f'<img src="{data_url(each)}" alt="{words}">' for each in pictures.get(name, ()))
+        return parts and f'<div class="pictures">{parts}</div>'
 
+    record, opening, towns, seat = run.record, _paragraph(answer.outcome(run, clock), "answer"), "", None
+    main = drawn.canvas.towns if drawn is not None and run.dimension == 2 else []
+    if main:
+        arrival, reached = maps.arrival_of(run)
+        opening += _paragraph(answer.spread(main, arrival, reached, clock))
+        towns = _towns(run, clock, main, arrival, reached)
+    if run.crs and np.ptp(share := np.nan_to_num(run.share(0, run.ill))) > 0.5 * share.max():
+        point = run.mesh.points[run.field(0, run.ill).argmax()]
+        near = [town.name for town in main if np.hypot(town.x - point[0], town.y - point[1]) < _NEAR]
+        seat = near[0] if near else record.snapshots.space.describe(tuple(point))
+    equations = record.report.equations and f"<pre>{escape(record.report.equations)}</pre>"
     sections = {
+        "Read with care": _cautions(run, described["warnings"]),
         "Curves": picture("curves.png", "Totals and new cases over time"),
-        "Maps": _slider(slider) if slider else "",
+        "Maps": _slider(slider(drawn)) if drawn else "",
         "Arrival, peak and attack rate": picture("summary.png", "Arrival time, peak and attack rate"),
-        "Districts": "" if by_district is None else _parts(history, clock, by_district),
-        "Groups": "" if history.record.by_group is None else _parts(history, clock, history.record.by_group),
+        "Main towns": towns,
+        "Districts": "" if by_district is None else _parts(run, clock, by_district, district_peaks),
+        "Groups": "" if record.by_group is None else _parts(run, clock, record.by_group, True),
         "Reported and simulated cases": picture("observed.png", "Reported cases beside simulated ones"),
-        "Checks": _checks(history),
+        "What was assumed": _paragraph(answer.setting(run, clock, seat)) + equations,
+        "Checks": _checks(run),
         "Settings": _settings(described),
     }
-    start = float(history.record.totals.index[0])
-    title = f"Simulated epidemic: {clock.words(start)} to {clock.words(history.end)}"
-    return document(title, _verdict(history) + _headline(history, clock), sections)
+    start = float(record.totals.index[0])
+    title = described["title"] or f"Simulated epidemic: {clock.words(start)} to {clock.words(run.end)}"
+    return document(title, _verdict(run) + opening, sections)
 
 
 def document(title: str, opening: str, sections: Mapping[str, str]) -> str:
@@ -95,23 +121,40 @@ def _verdict(history: History) -> str:
         notices.append(f"The run stopped early: {report.stopped}")
     if report.violation_count:
         notices.append(f"Checks failed {report.violation_count:,} times. See Checks below.")
-    notices += [text for operator in report.operators for text in water.in_words(operator)]
     return "".join(f'<p class="notice">{escape(text)}</p>' for text in notices)
 
 
-def _headline(history: History, clock: Clock) -> str:
-    record, infectious = history.record, history.ill
-    people = record.totals[list(record.people or history.compartments)].iloc[0].sum()
-    facts = [(rounded(people), "people at the start")]
-    if history.new_cases:
-        cases = history.curve(history.new_cases).iloc[-1]
-        facts.append(
-            (rounded(cases), "new cases" + (f", {cases / people:.1%} of the people" if people > 0 else ""))
-        )
-    curve = history.curve(infectious).dropna()
-    if len(curve):
-        facts.append((rounded(curve.max()), f"in {infectious} at its peak ({clock.words(curve.idxmax())})"))
-    return cards(facts)
+def _paragraph(sentences: Sequence[str], kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(" ".join(sentences))}</p>' if sentences else ""
+
+
+def _cautions(history: History, warnings: Sequence[str]) -> str:
+    crossings = [text for operator in history.record.report.operators for text in water.in_words(operator)]
+    items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys([*warnings, *crossings]))
+    return _paragraph([answer.NO_FORECAST]) + (items and f'<ul class="cautions">{items}</ul>')
+
+
+def _towns(run: WholeRun, clock: Clock, towns: Sequence[Town], arrival: Array, reached: str) -> str:
+    def when(time: float, otherwise: str) -> str:
+        return clock.words(time) if np.isfinite(time) else otherwise
+
+    peak, peak_time = run.peak(run.ill, per_capita=True)
+    headings = ["Town", "Reached", "Peak", f"Most in {run.spelt(run.ill)}, %"]
+    rates = [100 * run.attack_rate()] if run.new_cases else []
+    rows = [
+        [
+            name,
+            when(arrival[k], "not yet"),
+            when(peak_time[k], "not yet"),
+            100 * peak[k],
+            *(x[k] for x in rates),
+        ]
+        for name, _, _, k in towns
+    ]
+    note = f"At each town's centre. It counts as reached when {reached}. Names are from GeoNames (CC BY 4.0)."
+    if not run.tracks_peak(run.ill):
+        note += f" Times and peaks are those of {len(run.times)} snapshots."
+    return _paragraph([note]) + table(headings + ["Attack rate, %"] * len(rates), rows)
 
 
 def cards(facts: Sequence[tuple[str, str]]) -> str:
@@ -139,7 +182,7 @@ def _slider(slider: Slider) -> str:
     )
 
 
-def _parts(history: History, clock: Clock, frame: "pd.DataFrame") -> str:
+def _parts(history: History, clock: Clock, frame: "pd.DataFrame", with_peaks: bool) -> str:
     """A row for each district or group."""
     times, kind = frame.index.unique("time"), frame.index.names[1]
     names = frame.index.get_level_values(kind)[: len(frame) // len(times)]
@@ -152,15 +195,19 @@ def _parts(history: History, clock: Clock, frame: "pd.DataFrame") -> str:
         cases = history.pick(totals[-1], history.new_cases)
         rates = np.divide(100 * cases, people, out=np.full(len(names), np.nan), where=people > 0)
         columns += [("New cases", cases), ("Attack rate, %", rates)]
-    peak_times = np.where(curves.max(axis=0) > 0, np.array(times)[curves.argmax(axis=0)], np.nan)
-    columns += [
+    peaked = (curves.max(axis=0) > 0) & (curves.argmax(axis=0) < len(times) - 1)
+    peak_times = np.where(peaked, np.array(times)[curves.argmax(axis=0)], np.nan)
+    columns += with_peaks * [
         (f"Peak of {infectious}", curves.max(axis=0)),
         (f"{(clock.unit or 'time').capitalize()} of peak", peak_times),
     ]
     rows = list(zip(*(values for _, values in columns), strict=True))
     if kind == "district":
-        rows.sort(key=lambda row: -row[2])
-    note = f"Up to {clock.words(times[-1])}. Peaks are those of the kept times. Click a heading to sort."
+        rows.sort(key=lambda row: -row[min(2, len(row) - 1)])
+    peaks = "Where the ill are still rising, no time of peak is given."
+    if not with_peaks:
+        peaks = "The snapshots are too far apart to tell the peaks, which need districts= in solve."
+    note = f"Up to {clock.phrase(times[-1])}. {peaks} Click a heading to sort."
     return f"<p>{escape(note)}</p>" + table([heading for heading, _ in columns], rows, "sortable")
 
 

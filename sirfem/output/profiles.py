@@ -50,7 +50,7 @@ def summary(run: WholeRun, clock: Clock) -> "Figure":
     """Arrival time, peak and attack rate along the line."""
     found = maps.outcomes(run, clock)
     figure = style.new_figure(4.1 * len(found), 3.6)
-    for axes, (title, scale, values) in zip(figure.subplots(1, len(found)), found, strict=True):
+    for axes, (title, scale, values) in zip(style.side_by_side(figure, len(found)), found, strict=True):
         draw_profile(axes, run, values, color=ALERT)
         style.finish_counts(axes)
         axes.yaxis.set_major_formatter(scale.tick)

@@ -14,10 +14,9 @@ from sirfem.base.parallel import on_root, warn
 from sirfem.output import archive, curves, style, tables
 from sirfem.output import folder as folders
 from sirfem.output.clock import Clock
-from sirfem.output.history import History
+from sirfem.output.history import MOST_MISSED, History
 from sirfem.output.page import page
 from sirfem.output.pictures import Pictures
-from sirfem.output.slider import slider
 from sirfem.output.whole import WholeRun, on_whole_run
 from sirfem.run.record import Record
 
@@ -54,10 +53,14 @@ def save(
     observed: "pd.DataFrame | None",
     settings: Mapping[str, Any] | None,
     pictures: bool,
+    title: str | None,
 ) -> Path:
     """Write the folder. Collective."""
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError(f"settings must be a dict, not a {type(settings).__name__}.")
+    if not isinstance(title, str | None):
+        raise InputError(f"title must be text, not a {type(title).__name__}.")
+    warnings = list(record.report.warnings)
     history, settings = History(record), archive.plain(settings)
     undivided = districts is None and record.district_totals is None
     by_district = None if undivided else tables.by_district(history, districts)
@@ -67,24 +70,34 @@ def save(
         )
     except tables.TooFewTimes as error:  # which must not cost the results
         simulated = None
-        warn(record.mesh.comm, f"The reported cases are left out. {error}")
+        warnings.append(f"The reported cases are left out. {error}")
+        warn(record.mesh.comm, warnings[-1])
+
+    coarse = pictures and history.missed() > MOST_MISSED
+    exact_districts = record.district_totals is not None and districts in (
+        None,
+        record.district_totals.districts,
+    )
 
     def illustrate(draft: Path, run: WholeRun, described: dict[str, Any]) -> None:
-        files = {"curves.png": style.png(curves.epidemic_curves(run, clock))}
+        figures = {"curves.png": curves.epidemic_curves(run, clock)}
         if simulated is not None:
-            files["observed.png"] = style.png(curves.comparison(observed, simulated, None, clock))
-        frames = None
-        if record.report.vertices > 1:
-            drawn = Pictures(run, clock)
-            files |= {"maps.png": style.png(drawn.over_time()), "summary.png": style.png(drawn.summary())}
-            frames = slider(drawn)
-        for name, data in files.items():
-            (draft / name).write_bytes(data)
-        html = page(run, clock, described, files, frames, by_district)
+            figures["observed.png"] = curves.comparison(observed, simulated, None, clock)
+        drawn = Pictures(run, clock) if record.report.vertices > 1 else None
+        if drawn is not None:
+            figures["summary.png"] = drawn.summary()
+            (draft / "maps.png").write_bytes(style.png(drawn.over_time(per_capita=run.is_people(run.ill))))
+        shown = {}
+        for name, figure in figures.items():
+            (draft / name).write_bytes(data := style.png(figure))
+            shown[name] = style.pieces(figure, data)
+        html = page(
+            run, clock, described, shown, drawn, by_district, district_peaks=exact_districts or not coarse
+        )
         (draft / "report.html").write_text(html, encoding="utf-8", errors="replace")
 
     def write(run: WholeRun) -> None:
-        described = archive.description(run, clock, settings)
+        described = archive.description(run, clock, settings) | {"title": title, "warnings": warnings}
         with folders.drafting(path) as draft:
             tables.write_csv(draft / "totals.csv", tables.overall(record), clock)
             if by_district is not None:

@@ -28,6 +28,9 @@ class Scale:
     colours: str | None = None
     """The name of one of Matplotlib's colour maps, in place of the heat scale."""
 
+    open_below: bool = False
+    """Whether some values are below `low`."""
+
     @property
     def palette(self) -> Any:
         """Red, green, blue and opacity as bytes. The first entry is clear."""
@@ -61,6 +64,7 @@ class Scale:
         bar = figure.colorbar(
             ScalarMappable(norm, ListedColormap(on_white)),
             ticks=ticks,
+            extend="min" if self.open_below else "neither",
             format=FuncFormatter(self.tick),
             **placement,
         )
@@ -82,10 +86,10 @@ def highest(values: Array) -> float:
 def scale_for(run: WholeRun, name: str, per_capita: bool, most: float) -> Scale:
     """The scale of a compartment or label that reaches `most`. Densities over uneven people get logarithms."""
     most = most if most > 1e-290 else 1.0
-    shown = style.shortened(name)
+    shown = style.shortened(run.spelt(name))
     what = "Cases so far" if name == run.new_cases else f"{shown} so far" if run.is_flow(name) else shown
     if per_capita:
-        return Scale(f"{what}, as a share of the local population", 0, most, tick=per_cent)
+        return Scale(f"{what}, as a share of the people there", 0, most, tick=per_cent)
     area = "km²" if run.crs else "unit of area" if run.dimension == 2 else "unit of length"
     label = f"{what}, {'people ' if run.is_people(name) else ''}per {area}"
     people = run.first_people[run.first_people > 0]

@@ -45,9 +45,10 @@ def data_url(data: bytes, kind: str = "image/png") -> str:
 
 
 def slider(pictures: Pictures) -> Slider:
-    """The infectious and the cases first, as densities and as shares, and then the other compartments."""
+    """The infectious and the cases first, as shares and as densities, and then the other compartments."""
     run = pictures.run
-    leading = [(name, share) for name in (run.ill, run.cases()) for share in (False, True)]
+    leading = [(name, share) for name in (run.ill, run.cases()) for share in (True, False)]
+    leading = [(name, share) for name, share in leading if run.is_people(name) or not share]
     choices = list(dict.fromkeys(leading + [(name, False) for name in run.compartments]))[:_MOST_LAYERS]
     indices = maps.evenly(0, len(run.times) - 1, min(_MOST_TIMES, max(21, _MOST_IMAGES // len(choices))))
     layers = []
@@ -107,5 +108,5 @@ def _backdrops(pictures: Pictures) -> tuple[str, str]:
     canvas = pictures.canvas
     figure = style.new_figure(canvas.columns / 100, canvas.rows / 100)
     figure.set_layout_engine("none")
-    canvas.draw_outline(figure.add_axes((0, 0, 1, 1)), scale_bar=True)
+    canvas.draw_outline(figure.add_axes((0, 0, 1, 1)), scale_bar=True, letters=12)
     return _encoded(Image.fromarray(canvas.land)), data_url(style.png(figure, dpi=200, transparent=True))

@@ -48,6 +48,24 @@ def new_figure(width: float, height: float) -> "Figure":
     return Figure((width, height), dpi=DPI, layout="constrained", facecolor="white")
 
 
+def side_by_side(figure: "Figure", count: int) -> list[Any]:
+    """Axes in equal parts of a figure, which `pieces` can cut apart."""
+    return [part.subplots() for part in figure.subfigures(1, count, squeeze=False)[0]]
+
+
+def pieces(figure: "Figure", data: bytes) -> list[bytes]:
+    """The parts of a figure's PNG file, which a narrow page can put one below another."""
+    from PIL import Image
+
+    image, count = Image.open(io.BytesIO(data)), len(figure.subfigs) or 1
+    files = [io.BytesIO() for _ in range(count)]
+    for k, file in enumerate(files):
+        image.crop((k * image.width // count, 0, (k + 1) * image.width // count, image.height)).save(
+            file, "PNG"
+        )
+    return [file.getvalue() for file in files]
+
+
 def png(figure: "Figure", **options: Any) -> bytes:
     """The figure as a PNG file."""
     file = io.BytesIO()

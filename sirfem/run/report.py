@@ -29,6 +29,8 @@ class Violation:
 class Report:
     """The settings of a run, its counts, and the worst value of each check."""
 
+    __internal__ = ("place", "switches")
+
     scheme: str
     dt: float | None
     """The fixed step, or None if steps were chosen."""
@@ -57,6 +59,12 @@ class Report:
     """The compartments that curves and maps are of by default: the people who pass the disease on."""
     new_cases: list[str] = field(default_factory=list)
     """The labels of the flows that are new infections."""
+    warnings: list[str] = field(default_factory=list)
+    """All that sirfem warned of as the geography and the model were made, and in the run."""
+    place: str = ""
+    equations: str = ""
+    """The model as it prints, with the values that its Constants had at the start."""
+    switches: list[float] = field(default_factory=list)
     steps_by_scheme: dict[str, int] = field(default_factory=dict)
     """How many steps each scheme took. The default goes over from one to another as it needs."""
     pulses: dict[str, int] = field(default_factory=dict)

@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from sirfem.base.errors import InputError, finite_number
-from sirfem.base.parallel import failing_together
+from sirfem.base.parallel import failing_together, noting
 from sirfem.base.space import Array, Expression, VertexSpace
 from sirfem.system.equations import Equations
 from sirfem.system.formulation import Formulation
@@ -31,7 +31,8 @@ def discretise(model: Model) -> "System":
         raise InputError(f"Expected a sirfem.Model, not a {type(model).__name__}.")
     space, kept = VertexSpace.present(model.mesh), model.compiled
     if kept is None or kept.form.stated is not model.declared or kept.form.space.base is not space:
-        model.compiled = System(Formulation(model.declared, space))
+        with noting(model.warnings):
+            model.compiled = System(Formulation(model.declared, space))
     system: System = model.compiled
     return system
 

@@ -3,11 +3,11 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import firedrake
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from mpi4py import MPI
 from sirfem.base.dates import StartDate, origin_of
 from sirfem.base.errors import InputError, described
 from sirfem.base.internals import boundary_markers
-from sirfem.base.parallel import warn
+from sirfem.base.parallel import noting, warn
 from sirfem.base.sites import Sites, is_well_mixed
 from sirfem.base.space import Expression, Mesh, VertexSpace
 from sirfem.kernels import Kernel, KernelOperator
@@ -37,7 +37,20 @@ from sirfem.terms.timing import Timing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _MOST_STAGES = 100  # each is a row in the compiled loops
+
+
+def _noted(method: Callable[Concatenate["Model", P], T]) -> Callable[Concatenate["Model", P], T]:
+    """The method's warnings stay with the model, for the pages of its runs."""
+
+    @wraps(method)
+    def noted(self: "Model", /, *arguments: P.args, **options: P.kwargs) -> T:
+        with noting(self.warnings):
+            return method(self, *arguments, **options)
+
+    return noted
 
 
 class Model(Timing):
@@ -54,7 +67,7 @@ class Model(Timing):
     compartments, Constants, Functions, coordinates and `time`.
     """
 
-    __internal__ = ("declared", "compiled")
+    __internal__ = ("declared", "compiled", "warnings")
 
     mesh: Mesh
     """The mesh; for a well-mixed model, one cell of size 1."""
@@ -94,6 +107,7 @@ class Model(Timing):
             origin=origin_of(start_date),
         )
         self.time = rates.time
+        self.warnings: list[str] = []
         self.compiled: Any = None
         """What `discretise` last made of the model, which spares the next call its work."""
 
@@ -112,6 +126,7 @@ class Model(Timing):
         """The labels of the terms, in the order of their first use."""
         return tuple(dict.fromkeys(term.label for term in self.declared.every_term))
 
+    @_noted
     def flow(
         self,
         source: Compartment | str,
@@ -167,6 +182,7 @@ class Model(Timing):
         """rate·source people per unit time and length leave through the boundary: `rate` is a speed."""
         self.add(Flow(label, self._end(source), None, rate, boundary))
 
+    @_noted
     def diffusion(
         self,
         compartment: Compartment | str,
@@ -189,6 +205,7 @@ class Model(Timing):
         self.add(Diffusion.of(self.declared, label, name, diffusivity, census, as_barriers(barriers), power))
         self.declared = fitted(self.declared, name)
 
+    @_noted
     def advection(
         self,
         compartment: Compartment | str,
@@ -237,6 +254,7 @@ class Model(Timing):
                 return known
         return self._nonlocal(Convolution(self.declared.space, f"K({argument})", operator, argument))
 
+    @_noted
     def commuting(
         self,
         trips: Trips,
@@ -299,6 +317,7 @@ class Model(Timing):
             self.declared.expression(value, f"The value for the group {name}")
         return per_group(sites, listed)
 
+    @_noted
     def laplacian(self, compartment: Compartment | str) -> Expression:
         """The Laplacian of a compartment, for use in a rate. The rate as a whole must not be negative."""
         self._require_space("Laplacian")
@@ -317,6 +336,7 @@ class Model(Timing):
         by_name = values if isinstance(values, Mapping) else dict.fromkeys(self.people, values)
         return [(self.declared.symbol(key), each) for key, each in by_name.items()]
 
+    @_noted
     def add(self, term: Term) -> None:
         """Add a term of any kind, such as one of your own. See `terms.Term`."""
         if not isinstance(term, Term):

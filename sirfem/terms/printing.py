@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import filterfalse
 from typing import Any, ClassVar
 
@@ -31,6 +32,12 @@ def as_text(model: Declaration) -> str:
     writer = _Text(model)
     lines = [f"{left} = {right}" for left, right in writer.equations()]
     return "\n".join(lines + [f"  {left} = {right}" for left, right in writer.definitions()])
+
+
+def named_values(constants: Sequence[firedrake.Constant]) -> str:
+    """Lines to follow `as_text`, which shows these by their names alone."""
+    named = (each for each in constants if _given_name(each))
+    return "".join(f"\n  {each.name} = {', '.join(f'{x:.6g}' for x in each.values())}" for each in named)
 
 
 def as_latex(model: Declaration) -> str:

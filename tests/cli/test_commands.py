@@ -201,7 +201,8 @@ def test_a_sweep_gives_what_single_runs_give_and_rebuilds_only_for_a_kernel(sirf
     single = totals("one")
     assert table.loc[4, single.columns].tolist() == pytest.approx(single.iloc[-1].tolist(), rel=1e-10)
     assert table.loc[4, "peak_I"] == pytest.approx(single["I"].max(), rel=1e-10)
-    assert table.loc[4, "peak_time"] == single["I"].idxmax()
+    assert single["I"].is_monotonic_increasing
+    assert pd.isna(table.loc[4, "peak_time"])  # since what is still rising has had no peak
     sirfem(line, status=2)
 
 

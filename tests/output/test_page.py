@@ -3,10 +3,16 @@ import json
 import re
 import shutil
 import subprocess
+import warnings
 
+import firedrake
 import numpy as np
 import pytest
 
+import sirfem
+from sirfem.base.errors import SirfemWarning
+from sirfem.kernels import Cone
+from sirfem.output.answer import waves
 from sirfem.run.report import Violation
 
 MARKUP = "</script><img src=x onerror=document.title='broken'>"
@@ -83,3 +89,43 @@ def test_a_run_that_blew_up_on_a_line_is_still_saved(wave, small, tmp_path):
     result.totals.loc[70.0], result.cumulative.loc[70.0] = [np.nan, np.inf, -np.inf], np.nan
     page = (result.save(tmp_path) / "report.html").read_text()
     assert 'type="range"' in page
+
+
+@pytest.mark.parametrize(
+    ("curve", "peaks", "rising"),
+    [
+        ([1, 5, 9, 4, 1], [2], False),
+        ([1, 2, 4, 8], [], True),
+        ([9, 5, 1], [0], False),
+        ([1, 9, 2, 5, 1], [1, 3], False),
+        ([1, 9, 8.9, 8.95, 1], [1], False),
+        ([1, 9, 1, 3], [1], True),
+    ],
+)
+def test_waves_are_counted_and_a_rise_is_no_peak(curve, peaks, rising):
+    assert waves(np.array(curve, dtype=float)) == (peaks, rising)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_page_answers_first_and_carries_every_warning(land, shared_path):
+    people, cases = land.population(), land.outbreak("Szeged", 50)
+    contact = firedrake.Constant(0.31, name="contact")
+    with warnings.catch_warnings(action="ignore", category=SirfemWarning):
+        model = sirfem.models.nonlocal_sir(
+            land.mesh,
+            Cone(3.0),
+            contact * firedrake.conditional(sirfem.time < 9, 1, 0.9),
+            0.1,
+            frequency_dependent=True,
+        )
+    result = sirfem.solve(model, {"S": people - cases, "I": cases}, 25, snapshots=[])
+    contact.assign(7)
+    page = (result.save(shared_path, title=MARKUP) / "report.html").read_text()
+    assert f"<h1>{html.escape(MARKUP)}</h1>" in page
+    text = html.unescape(re.sub(r"<[^>]*>", " ", page))
+    wanted = ["still rising", "Szeged by day", "no forecast", "too coarse for Cone", "not a census", "day 9."]
+    places = [text.index(each) for each in [*wanted, "contact = 0.31", "least density"]]
+    assert places == sorted(places)
+    assert "peaks with" not in text
+    plain = sirfem.solve(sirfem.models.dssir(land.mesh, 0, 0, {}), {"S": 100, "I": 1}, 1, dt=1)
+    assert not re.search("coarse|census", " ".join(plain.report.warnings))

@@ -13,7 +13,7 @@ def texts(figure):
 
 def test_a_map_has_its_time_scale_and_units_and_shows_the_wave_where_it_is(mapped):
     figure = mapped.plot_maps(times=[28, 56], start_date="2020-03-01")
-    assert {"29 Mar 2020", "26 Apr 2020", "10 km", "I, people per km²"} <= texts(figure)
+    assert {"29 Mar 2020", "26 Apr 2020", "10 km", "I (ill), people per km²", "Szeged"} <= texts(figure)
     for axes, x in zip(figure.axes, [-14, 14], strict=False):
         image = axes.images[0]
         brightness = np.asarray(image.get_array())[..., :3].sum(axis=2, dtype=float)

@@ -122,7 +122,9 @@ class Districts:
 
         The other arguments are those of :meth:`Geography.population_from_table`.
         """
-        with Accounting(self._partition.space.comm, self._readings) as account:
+        with Accounting(
+            self._partition.space.comm, self._readings, self._partition.space.warnings
+        ) as account:
             file = TableFile(table, sheet, where, combine, nodata, decimal, account)
             calendar = Calendar(date, date_format, dated, weeks, period, cumulative)
             reports = Reports(file, calendar, district, count, aliases, missing, place, coordinates, crs)
@@ -190,7 +192,7 @@ class Districts:
             law = Law.checked(table, partition.lookup, leaving, exponents, radius)
             return trips.made(partition, population, law, at_most, borders)
         trips.require_none(of_laws, "is for the laws 'gravity' and 'radiation', not for a table")
-        with Accounting(comm, self._readings) as account:
+        with Accounting(comm, self._readings, self._partition.space.warnings) as account:
             file = TableFile(table, sheet, where, combine, nodata, decimal, account)
             journeys = Journeys(file, kind, origin, destination, count, time, date_format, aliases, missing)
             listed = from_root(comm, lambda: journeys.read(partition.lookup))

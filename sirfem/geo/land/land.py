@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from sirfem.base.errors import InputError
 from sirfem.base.gathering import Gathering, WholeMesh
-from sirfem.base.parallel import on_root, warn
+from sirfem.base.parallel import noting, on_root, warn
 from sirfem.base.space import Array, VertexSpace
 from sirfem.geo import globe
 from sirfem.geo.globe import LONLAT, Geometries, as_crs
@@ -163,8 +163,9 @@ class Placer:
     def run(self, work: Callable[[Land], T]) -> T | None:
         """The work's value on rank 0, and None elsewhere. Its errors and warnings reach all ranks."""
         value = on_root(self.space.comm, lambda: work(self._land))
-        for message in self.space.comm.bcast(self._land.warnings):
-            warn(self.space.comm, message)
+        with noting(self.space.warnings):
+            for message in self.space.comm.bcast(self._land.warnings):
+                warn(self.space.comm, message)
         self._land.warnings = []
         return value
 

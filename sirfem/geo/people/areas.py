@@ -239,7 +239,8 @@ class Partitioned:
         return placer.space.comm.bcast(frame)
 
     def _accounted(self) -> Accounting:
-        return Accounting(VertexSpace.of(self.mesh).comm, self.readings)
+        space = VertexSpace.of(self.mesh)
+        return Accounting(space.comm, self.readings, space.warnings)
 
     def _field(
         self, read: Callable[[Land], tuple[list[Array], str]], missing: float | None

@@ -9,7 +9,7 @@ import firedrake
 import numpy as np
 
 from sirfem.base.errors import InputError, finite_number, positive_number, unknown_name
-from sirfem.base.parallel import from_root, warn
+from sirfem.base.parallel import from_root, noting, warn
 from sirfem.base.space import Array, Expression, VertexSpace
 from sirfem.geo.districts.districts import Districts
 from sirfem.geo.land.land import Land, Placer
@@ -48,7 +48,7 @@ class Inhabited(Partitioned):
             raise InputError(
                 "Nobody is known to live on this land. Check its crs, or use your own population data."
             )
-        self._residents = None
+        self._residents, space.estimated_people = None, self._estimate
         return space.function(self._estimate, "population")
 
     def population_from_raster(
@@ -164,7 +164,8 @@ class Inhabited(Partitioned):
             )
         if missing is None and np.isnan(counts).any():
             absent = [name for name, each in zip(districts.names, counts, strict=True) if np.isnan(each)]
-            warn(space.comm, f"The table has no row for {', '.join(absent[:20])}, so nobody lives there.")
+            with noting(space.warnings):
+                warn(space.comm, f"The table has no row for {', '.join(absent[:20])}, so nobody lives there.")
         counts = np.nan_to_num(counts, nan=missing or 0.0)
         return self._settle(partition.spread(counts, np.ones(space.size)))
 

@@ -41,8 +41,9 @@ class Account:
 class Accounting:
     """An account for rank 0 to fill. At the end its line joins `lines`, and its warnings are given. Collective."""
 
-    def __init__(self, comm: MPI.Comm, lines: list[str]) -> None:
+    def __init__(self, comm: MPI.Comm, lines: list[str], noted: list[str] | None = None) -> None:
         self._comm, self._lines, self._account = comm, lines, Account()
+        self._noted = [] if noted is None else noted
 
     def __enter__(self) -> Account:
         return self._account
@@ -53,6 +54,7 @@ class Accounting:
             self._lines.append(line)
             for message in dict.fromkeys(warnings):
                 warn(self._comm, message)
+                self._noted.append(message)
 
 
 def listed(texts: Sequence[str], most: int = 5) -> str:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from sirfem.base.errors import InputError, PropertyViolation
 from sirfem.base.files import whole_file
-from sirfem.base.parallel import from_root, on_root
+from sirfem.base.parallel import from_root, noting, on_root
 from sirfem.output.folder import claim, writing_to
 from sirfem.output.history import History
 from sirfem.result import Result
@@ -49,7 +49,9 @@ def run(
 
     def work(comm: MPI.Comm) -> None:
         with holding(output, comm) as folder:
-            _Job(scenario, document, home, folder, comm, say).run(resume=resume, overwrite=overwrite)
+            job = _Job(scenario, document, home, folder, comm, say)
+            with noting(job.warnings):
+                job.run(resume=resume, overwrite=overwrite)
 
     if scenario.geography is None:  # a well-mixed model has nothing to share out
         on_root(world, lambda: work(MPI.COMM_SELF))
@@ -68,6 +70,7 @@ class _Job:
         say: Callable[[str], None],
     ) -> None:
         self._scenario, self._folder, self._comm, self._say = scenario, folder, comm, say
+        self.warnings: list[str] = []
         self._files = CheckpointFiles(folder / "checkpoint")
         self._provenance = from_root(comm, lambda: Provenance(scenario, document, home))
 
@@ -93,7 +96,7 @@ class _Job:
         timed = scenario.output.times_of(scenario.run) is not None
         try:
             result = experiment.solve(
-                districts=site.districts if timed else None,
+                districts=site.districts if timed or site.observed is not None else None,
                 checkpoint=files.folder,
                 checkpoint_every=scenario.run.checkpoint_every,
                 resume=True,
@@ -160,8 +163,10 @@ class _Job:
     def _save(self, result: Result, site: Site) -> None:
         output, folder = self._scenario.output, self._folder
         clock: Table = {"start_date": self._scenario.run.start_date, "time_unit": output.time_unit}
+        result.report.warnings = list(dict.fromkeys([*self.warnings, *result.report.warnings]))
         result.save(
             folder,
+            title=self._scenario.title or None,
             overwrite=True,
             districts=site.districts,
             observed=site.observed,
@@ -188,9 +193,10 @@ class _Job:
 def _summary(result: Result) -> str:
     report, history = result.report, History(result)
     name, curve = history.ill, history.curve(history.ill)
+    rising = ", and still rising" * history.is_rising
     lines = [
         f"Reached t = {curve.index[-1]:g} in {report.steps:,} steps of {report.scheme} ({report.seconds:.1f} s).",
-        f"{name} was highest at t = {curve.idxmax():g}, with {_count(curve.max())}.",
+        f"{name} was highest at t = {curve.idxmax():g}, with {_count(curve.max())}{rising}.",
     ]
     if history.new_cases:
         lines[-1] += f" There were {_count(history.curve(history.new_cases).iloc[-1])} new cases in all."

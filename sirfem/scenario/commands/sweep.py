@@ -87,7 +87,7 @@ def _outcome(result: Result, variant: Variant) -> _Outcome:
     row = {
         "end": curve.index[-1],
         f"peak_{name}": curve.max(),
-        "peak_time": curve.idxmax(),
+        "peak_time": None if history.is_rising else curve.idxmax(),
         **overall.iloc[-1],
     }
     row |= {"minimum": report.minimum, "violations": report.violation_count, "steps": report.steps}
