@@ -37,5 +37,6 @@ bench:
 	$(python) benchmarks/costs.py
 	$(python) benchmarks/tables.py
 	$(python) benchmarks/trips.py
+	$(python) benchmarks/gradients.py
 	$(python) benchmarks/two_levels.py
 	$(python) benchmarks/scaling.py

@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from sirfem import analysis, contacts, geo, kernels, models, operators, schemes, terms
     from sirfem.chance.ensemble import Ensemble
     from sirfem.chance.simulation import ensemble
+    from sirfem.fitting.fitting import fit
+    from sirfem.fitting.outcome import Fit
+    from sirfem.fitting.parameters import Parameter
     from sirfem.kernels import KernelOperator
     from sirfem.operators.barrier import Barrier
     from sirfem.result import Result
@@ -24,9 +27,11 @@ if TYPE_CHECKING:
 __all__ = [
     "Barrier",
     "Ensemble",
+    "Fit",
     "InputError",
     "KernelOperator",
     "Model",
+    "Parameter",
     "PropertyViolation",
     "Result",
     "SirfemWarning",
@@ -36,6 +41,7 @@ __all__ = [
     "contacts",
     "discretise",
     "ensemble",
+    "fit",
     "geo",
     "kernels",
     "models",
@@ -54,13 +60,16 @@ __all__ = [
 _HOMES = {
     "Barrier": "operators.barrier",
     "Ensemble": "chance.ensemble",
+    "Fit": "fitting.outcome",
     "KernelOperator": "kernels",
     "Model": "terms.model",
+    "Parameter": "fitting.parameters",
     "Result": "result",
     "Step": "run.monitors",
     "System": "system.system",
     "discretise": "system.system",
     "ensemble": "chance.simulation",
+    "fit": "fitting.fitting",
     "quotient": "terms.rates",
     "series": "terms.series",
     "series_from_table": "terms.series_table",

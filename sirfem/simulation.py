@@ -7,10 +7,13 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
+from pyadjoint import annotate_tape, stop_annotating
 
+from sirfem.adjoint.taping import SolveBlock
+from sirfem.adjoint.trajectory import MEMORY
 from sirfem.analysis.illness import illness
 from sirfem.base.dates import StartDate, When, origin_of
-from sirfem.base.errors import InputError, PropertyViolation, finite_number
+from sirfem.base.errors import InputError, PropertyViolation, finite_number, positive_number
 from sirfem.base.parallel import from_root, noting, warn
 from sirfem.base.space import Expression
 from sirfem.output.folder import claim
@@ -59,6 +62,7 @@ def solve(
     solver_parameters: Mapping[str, Any] | None = None,
     start_date: StartDate = None,
     districts: "Districts | None" = None,
+    adjoint_memory: float = MEMORY,
 ) -> Result:
     """Run a model from `start` to `end`, checking positivity, conservation and monotonicity at every step.
 
@@ -90,12 +94,14 @@ def solve(
         a time does, and the result's tables and pictures show dates.
     :param districts: keep totals by district whenever the totals are kept, for `Result.by_district`. With
         ``snapshots=[]`` no fields are kept but the first and the last.
+    :param adjoint_memory: if pyadjoint tapes the run, the bytes of states that each rank may keep for the gradient.
     """
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the folder to go on from.")
     if finite_number("checkpoint_every", checkpoint_every) < 0:
         raise InputError(f"checkpoint_every is in seconds, and must be at least 0, not {checkpoint_every:g}.")
-    parameters = flattened(solver_parameters)
+    parameters, block = flattened(solver_parameters), None
+    positive_number("adjoint_memory", adjoint_memory)
     try:
         with ExitStack() as stack:
             settings = Settings.checked(
@@ -118,6 +124,12 @@ def solve(
             )
             warnings: list[str] = []
             stack.enter_context(noting(warnings))
+            if annotate_tape():
+                stack.enter_context(stop_annotating())
+                block = SolveBlock(
+                    model, initial, settings, adjoint_memory, called_back=callback is not None, resumed=resume
+                )
+                settings = block.trajectory.settings
             run = Run(model, initial, settings)
             run.report.warnings = warnings
             describe_setting(run)
@@ -141,12 +153,14 @@ def solve(
                     stack.enter_context(checkpointing(run, files, checkpoint_every, resume=resume))
                 )
             monitors.append(stack.enter_context(showing_progress(run, enabled=progress)))
-            drive(run, monitors)
+            drive(run, monitors if block is None else [*block.monitors(run), *monitors])
     except PropertyViolation as violation:
         if violation.result is not None:
             violation.result = Result(**vars(violation.result))
         raise
-    return Result(**vars(run.record()))
+    with stop_annotating():
+        record = run.record()
+    return Result(**vars(record)) if block is None else block.result(record)
 
 
 def _warn_of_head_counts(model: Model, initial: Mapping[str, Expression]) -> None:

@@ -22,6 +22,7 @@ MADE_FOR_THE_USER |= {
     "SafeSteps",
     "System",
     "Equations",
+    "Fit",
     "Trial",
     "Trips",
 }

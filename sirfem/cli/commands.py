@@ -150,5 +150,24 @@ def sweep(path: Path, output: Path, vary: Sequence[str], overrides: Sequence[str
         raise SystemExit(1)
 
 
+@sirfem.command()
+@_scenario
+@_folder
+@_set
+@click.option("--resume", is_flag=True, help="Go on from the folder's best point, or start if it has none.")
+@_overwrite
+def fit(path: Path, output: Path, overrides: Sequence[str], resume: bool, overwrite: bool) -> None:
+    """Fit a scenario to its reported cases, and write fit.html and fitted.toml."""
+    from sirfem.scenario.reader import scenario_of
+
+    document = _read(path, overrides)
+    scenario = scenario_of(document, path.parent)
+    ranks.start_firedrake()
+    from sirfem.scenario.commands.fit import fit
+
+    if not fit(scenario, document, path.parent, output, resume=resume, overwrite=overwrite, say=ranks.say):
+        raise SystemExit(1)
+
+
 def _read(path: Path, overrides: Sequence[str]) -> Table:
     return overridden(ranks.on_first(lambda: read_document(path)), dict(map(assignment, overrides)))

@@ -34,6 +34,7 @@ class Edges(Operator):
             shape=(size, size + len(halo.ghosts)),
         )
         self.stencil = Stencil(self.csr, halo)
+        self._transposed: Stencil | None = None
 
     @property
     def exit(self) -> Array:
@@ -44,8 +45,11 @@ class Edges(Operator):
         self.stencil.apply(sources, targets)
 
     def apply_transpose(self, sources: Vectors, targets: Vectors) -> None:
-        for source, target in zip(sources, targets, strict=True):
-            target[:] = self._by_row(self._outward * self._there(source / self.space.mass))
+        if self._transposed is None:
+            entries = self._outward / self._there(self.space.mass)
+            matrix = csr_array((entries, self.csr.indices, self.csr.indptr), shape=self.csr.shape)
+            self._transposed = Stencil(matrix, self.halo)
+        self._transposed.apply(sources, targets)
 
     def net(self, values: Array, pull: Array | float) -> Array:
         """Arrivals less departures, edge by edge, so that the total is right even where the two nearly cancel."""

@@ -17,18 +17,24 @@ from sirfem.system.equations import Equations
 _SNAPSHOTS = 21
 
 
+def snapshot_times(settings: Settings) -> tuple[float, ...]:
+    """When the fields are kept, besides the start and the end."""
+    given = settings.times if settings.snapshots is None else settings.snapshots
+    if given is not None:
+        return given
+    times = np.linspace(settings.start, settings.end, _SNAPSHOTS)
+    if settings.dt is not None:  # on whole steps, where they cost nothing
+        times = settings.start + settings.dt * np.floor((times - settings.start) / settings.dt + 1e-9)
+    return tuple(times.tolist())
+
+
 class Recorder:
     """The start and the last state are always kept."""
 
     def __init__(self, system: Equations, settings: Settings, slack: float) -> None:
         self._layout, self._space, self._slack = system.layout, system.space, slack
         self._rows = settings.times
-        self._fields = settings.times if settings.snapshots is None else settings.snapshots
-        if self._fields is None:
-            times = np.linspace(settings.start, settings.end, _SNAPSHOTS)
-            if settings.dt is not None:  # on whole steps, where they cost nothing
-                times = settings.start + settings.dt * np.floor((times - settings.start) / settings.dt + 1e-9)
-            self._fields = tuple(times.tolist())
+        self._fields = snapshot_times(settings)
         # Times that differ by rounding are one, and the snapshot's stands for it.
         rows = (
             time

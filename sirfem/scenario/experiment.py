@@ -107,6 +107,17 @@ class Experiment:
             constants[key].assign(new[key])
         return True
 
+    @property
+    def translator(self) -> Translator:
+        return self._translator
+
+    def start_of(self, scenario: Scenario) -> dict[str, Expression]:
+        """The start of a variant on the same site."""
+        mistakes = Mistakes()
+        initial = _initial(scenario, self.site, mistakes)
+        mistakes.raise_any()
+        return initial
+
     def started(self) -> Run:
         """The run before its first step. Making it refuses what `solve` would refuse at once."""
         return Run(self.model, self.initial, Settings.checked(**self._options()))

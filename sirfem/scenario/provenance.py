@@ -23,7 +23,7 @@ _COMPANIONS = {
     ".asc": (".prj",),
 }
 # None of these changes a step that was taken. `solve` itself compares the times of the totals.
-_FREE = ("title", "output", "observed", "sweep", "run.end", "run.on_violation", "run.checkpoint_every")
+_FREE = ("title", "output", "observed", "sweep", "fit", "run.end", "run.on_violation", "run.checkpoint_every")
 
 
 class Provenance:

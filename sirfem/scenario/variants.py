@@ -12,7 +12,18 @@ from sirfem.scenario.document import Table, overridden
 from sirfem.scenario.reader import scenario_of, scenarios_of
 from sirfem.scenario.schema import Scenario
 
-_SHARED = ("format", "title", "geography", "population", "districts", "observed", "fields", "output", "sweep")
+_SHARED = (
+    "format",
+    "title",
+    "geography",
+    "population",
+    "districts",
+    "observed",
+    "fields",
+    "output",
+    "sweep",
+    "fit",
+)
 
 
 class Variant(NamedTuple):

@@ -8,6 +8,7 @@ from sirfem.base.errors import InputError
 from sirfem.base.sites import Sites, parts_of
 from sirfem.base.space import Array, Expression
 from sirfem.system.equations import Equations
+from sirfem.system.formulation import Formulation
 from sirfem.terms.groups import shared_out
 from sirfem.terms.symbols import Unknown
 
@@ -19,7 +20,7 @@ def initial_state(system: Equations, initial: Mapping[str, Expression]) -> Array
             f'Give the initial values as a dict, like {{"S": 990, "I": 10}}, not as {type(initial).__name__}.'
         )
     state, space, model = system.new_state(), system.space, system.form.stated
-    for name, value in _by_compartment(system, initial).items():
+    for name, value in by_compartment(system.form, initial).items():
         title, rows = f"The initial {name}", system.layout.stages(name)
         parts = parts_of(space, value)
         if parts is None:
@@ -41,12 +42,12 @@ def sampled(system: Equations, value: Expression, title: str) -> Array:
     return shared_out(space, system.form.stated.shares, value, title) if parts is None else parts.sum(axis=0)
 
 
-def _by_compartment(system: Equations, initial: Mapping[str, Expression]) -> dict[str, Expression]:
+def by_compartment(form: Formulation, initial: Mapping[str, Expression]) -> dict[str, Expression]:
     """Values for single groups are gathered in a dict by group."""
     wholes: dict[str, Expression] = {}
     parts: dict[str, dict[str, Expression]] = {}
     for key, value in initial.items():
-        name, group = system.form.stated.member(str(key) if isinstance(key, Unknown) else key)
+        name, group = form.stated.member(str(key) if isinstance(key, Unknown) else key)
         if group is None:
             wholes[name] = value
         else:

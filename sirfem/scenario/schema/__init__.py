@@ -11,6 +11,7 @@ from sirfem.scenario.names import STATE, TIME, Names
 from sirfem.scenario.schema import epidemic, land, timing
 from sirfem.scenario.schema.barriers import BARRIERS
 from sirfem.scenario.schema.ensemble import Ensemble, unused_by_ensembles
+from sirfem.scenario.schema.fitting import Fit
 from sirfem.scenario.schema.groups import CONTACTS, GROUPS, or_by_group
 from sirfem.scenario.schema.running import Output, Run
 from sirfem.scenario.schema.trips import TRIPS, trips_name
@@ -85,6 +86,7 @@ class Scenario(Recipe):
     output: Output = Output.model_construct()
     ensemble: Ensemble | None = None
     sweep: Annotated[Any, by(_sweep)] = {}
+    fit: Fit | None = None
 
     @classmethod
     def unknown_key(cls, key: str) -> str:

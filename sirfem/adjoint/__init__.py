@@ -1,0 +1,1 @@
+"""The exact derivatives of a run, by its discrete adjoint."""

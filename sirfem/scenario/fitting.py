@@ -1,0 +1,187 @@
+"""A scenario as the arguments of `fit`, and the scenario that has the fitted values."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Collection
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import firedrake
+import numpy as np
+
+from sirfem.base.constants import assigned
+from sirfem.base.dates import origin_of
+from sirfem.base.errors import InputError, unknown_name
+from sirfem.base.space import Array, Expression
+from sirfem.fitting.counts import Counts
+from sirfem.fitting.fitting import fit
+from sirfem.fitting.outcome import Fit
+from sirfem.fitting.parameters import Parameter
+from sirfem.scenario.document import Table, overridden
+from sirfem.scenario.experiment import Experiment
+from sirfem.scenario.reader import Mistakes, scenario_of
+from sirfem.scenario.schema.land import DistrictField
+from sirfem.scenario.section import flattened
+from sirfem.system.system import discretise
+
+_OF_THE_START = re.compile(r"(initial|parameters)\..+|outbreak\.\d+\.count")
+
+
+class Fitting:
+    """`document` states the experiment's scenario, and lies in the folder `home`. Every method is collective."""
+
+    def __init__(self, experiment: Experiment, document: Table, home: Path) -> None:
+        self._experiment, self._document, self._home = experiment, document, home
+        scenario, site, mistakes = experiment.scenario, experiment.site, Mistakes()
+        assert scenario.fit is not None
+        self._table, self._given = scenario.fit, dict(flattened(scenario))
+        self._reporting = experiment.translator.rate(self._table.reporting, "fit.reporting", switched=False)
+        numbers = {key: each for key, each in self._given.items() if isinstance(each, float)}
+        holders = {
+            key: firedrake.Constant(each) for key, each in numbers.items() if _OF_THE_START.fullmatch(key)
+        }
+        holders |= experiment.translator.constants
+        fields = {
+            f"fields.{name}": site.fields[name]
+            for name, each in scenario.fields.items()
+            if isinstance(each, DistrictField)
+        }
+        self._fields, holders = set(fields), holders | fields
+        self._parameters: dict[str, Parameter] = {}
+        for number, each in enumerate(self._table.parameters, start=1):
+            with mistakes.under(f"fit.parameters.{number}"):
+                if each.key not in holders:
+                    raise unknown_name("number to fit", each.key, holders)
+                if each.key in self._parameters:
+                    raise InputError(f"{each.key} is listed twice. Leave one out.")
+                districts = site.districts if each.key in fields else None
+                self._parameters[each.key] = Parameter(
+                    holders[each.key], districts=districts, **each.given("key")
+                )
+        mistakes.raise_any()
+
+    def fit(self, say: Callable[[str], None], **options: Any) -> Fit:
+        experiment, run = self._experiment, self._experiment.scenario.run
+        counts = Counts(experiment.site.observed, run.start, run.end, origin_of(run.start_date))
+        whole = int(np.searchsorted(counts.edges, run.end + 1e-9)) - 1
+        if whole < counts.reported:
+            say(
+                f"The last {counts.reported - whole:,} periods of the counts end after run.end, and are left out."
+            )
+        return fit(
+            *(
+                experiment.model,
+                self._start(),
+                counts.table[:whole],
+                self._parameters,
+                experiment.site.districts,
+            ),
+            *(self._table.label, self._reporting, run.start_date),
+            scheme=experiment.scheme,
+            max_trials=self._table.max_trials,
+            **run.given("start_date", "end", "scheme", "on_violation", "checkpoint_every") | options,
+        )
+
+    def fitted(self, found: Fit, folder: Path) -> str:
+        """The scenario with the estimates, for a file in this folder."""
+
+        def moved(path: Path) -> str:
+            return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+
+        changes: dict[str, Any] = {}
+        for key, value in self._given.items():
+            if isinstance(value, Path):
+                changes[key] = moved(value)
+            elif isinstance(value, list) and any(isinstance(each, Path) for each in value):
+                changes[key] = list(map(moved, value))
+        estimates = found.estimates["estimate"]
+        for key in self._parameters:
+            if key in self._fields:
+                names = self._experiment.site.districts.names
+                changes[f"{key}.districts"] = {name: float(estimates[f"{key}[{name}]"]) for name in names}
+            else:
+                changes[key] = float(estimates[key])
+        return _toml(overridden(self._document, changes))
+
+    def _start(self) -> dict[str, Any]:
+        """The start as UFL in the parameters. A scenario's is worked out on the values, so it is taken at several,
+        and must lie on a straight line in each."""
+        first, keys = (
+            self._state(),
+            [key for key in self._parameters if key in self._fields or _OF_THE_START.fullmatch(key)],
+        )
+        halves = {key: 2 * (first - self._state([key], 0.5)) for key in keys}
+        parts = {key: each for key, each in halves.items() if self._anywhere(each != 0)}
+        fixed = first - sum(parts.values())
+        missed = self._state(parts, 0.25) - (fixed + sum(parts.values()) / 4)
+        # One outbreak takes a little from those whom the next one draws on.
+        if self._anywhere(np.abs(missed) > 1e-3 * sum(map(np.abs, parts.values())) + 1e-12 * first):
+            raise InputError(
+                f"The start must be linear in the numbers that are fitted, and is not in {', '.join(parts)}. Fit one "
+                "factor of each of its values."
+            )
+        form = discretise(self._experiment.model).form
+        space, start = form.space.base, {}
+
+        def density(row: int, group: int) -> Expression:
+            base = form.space.split(fixed)[row, group]
+            # What is left of a value that the parameters make whole is rounding, of either sign.
+            total = space.function(
+                np.where(np.abs(base) < 1e-14 * form.space.split(first)[row, group], 0.0, base)
+            )
+            for key, part in parts.items():
+                holder, values = self._parameters[key].value, form.space.split(part)[row, group]
+                if self._anywhere(values != 0):
+                    guess = space.sample(holder, key)
+                    total = total + holder * space.function(
+                        np.divide(values, guess, out=np.zeros_like(guess), where=guess != 0)
+                    )
+            return total
+
+        for row, name in enumerate(form.layout.compartments):
+            start[name] = {group: density(row, k) for k, group in enumerate(form.space.groups)} or density(
+                row, 0
+            )
+        return start
+
+    def _state(self, keys: Collection[str] = (), factor: float = 1.0) -> Array:
+        """The first state, with the values of these keys scaled."""
+        numbers = {key: factor * self._given[key] for key in keys if key not in self._fields}
+        fields = (self._parameters[key].value for key in keys if key in self._fields)
+        scenario = scenario_of(overridden(self._document, numbers), self._home)
+        with assigned({each: factor * each.dat.data_ro for each in fields}):
+            return discretise(self._experiment.model).pack(self._experiment.start_of(scenario))
+
+    def _anywhere(self, flags: Any) -> bool:
+        return bool(self._experiment.model.mesh.comm.allreduce(int(flags.any())))
+
+
+def _toml(document: Table) -> str:
+    def lines(table: Table) -> list[str]:
+        return [f"{_key(key)} = {_value(each)}" for key, each in table.items()]
+
+    plain, parts = {}, []
+    for key, each in document.items():
+        if isinstance(each, dict):
+            parts.append([f"[{key}]", *lines(each)])
+        elif isinstance(each, list) and each:
+            parts += [[f"[[{key}]]", *lines(item)] for item in each]
+        else:
+            plain[key] = each
+    return "\n\n".join("\n".join(part) for part in [lines(plain), *parts] if part) + "\n"
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch("[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_key(key)} = {_value(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, date | float):
+        return str(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,148 @@
+"""w·∂F/∂(everything) in compiled loops: by the state, as `Jacobian` has it, and by Constants and fields too."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sirfem.base.clock import time
+from sirfem.base.errors import InputError
+from sirfem.base.space import Array
+from sirfem.system.equations import Equations
+from sirfem.system.loops import Writer
+from sirfem.terms.algebra import Formula
+from sirfem.terms.slopes import slope
+
+# Braces are Python's, and dollars the Writer's.
+_LOOP = """
+void level{number}(INGREDIENTS, double t, double keep, double scale, const double *restrict u,
+                   const double *restrict w, double *restrict out, double *restrict owed, double *restrict sums)
+{{
+    FLUSH_SUBNORMALS;
+    $outside
+    double {declared};
+    #pragma omp simd reduction(+: {summed})
+    for (int64_t i = 0; i < size; i++) {{
+        $inside
+        {body}
+    }}
+    {stored}
+    RESTORE_SUBNORMALS;
+}}
+"""
+
+
+class Pullback:
+    """Adds up the derivatives by some `scalars` and `fields`, over any number of calls. Collective.
+
+    A product that is the same in all calls is passed back once, by `finish`.
+    """
+
+    def __init__(self, equations: Equations, scalars: Sequence[Formula], fields: Sequence[Formula]) -> None:
+        self._equations, self._scalars, form = equations, list(scalars), equations.form
+        subset, self._shifting = equations.subset, any(each.reads(time) for each in form.operators)
+        variables = {*form.algebra.densities, *scalars, *fields}
+        live = [z for batch in subset.batches for z in batch if form.needed_by([z]) & variables]
+        if not all(form.products[z].operator.linear for z in live):
+            raise InputError(
+                "A shape-preserving interpolation has no derivative. Choose a linear kernel method."
+            )
+        lasting = {z for z in form.products if form.products[z].invariant and not self._shifting}
+        batches = [[z for z in batch if z in live] for batch in reversed(subset.batches)]
+        passing = [[z for z in batch if z not in lasting] for batch in batches]
+        settled = [[z for z in batch if z in lasting] for batch in batches]
+        self._levels = [(k, batch) for k, batch in enumerate([*passing, *settled], start=1) if batch]
+        self._first_settled = len(passing) + 1
+        self._places = {symbol: place for place, symbol in enumerate([*fields, *live])}
+        self._owed = np.zeros((len(self._places), equations.space.size))
+        self.fields = self._owed[: len(fields)]
+        """The sums so far, a row for each field."""
+        self.scalars = np.zeros(len(scalars))
+        """This rank's share of the sums so far."""
+
+        writer = Writer(form)
+        loops = [self._code(writer, 0, subset.formulas)]
+        loops += [
+            self._code(writer, k, [form.products[z].argument for z in batch]) for k, batch in self._levels
+        ]
+        self._loop = writer.compile("".join(loops))
+        swept = [z for batch in subset.sweep_batches for z in batch]
+        self._kept = [z for z in swept if z in writer.used and z not in lasting]
+        made = (tuple(z for z in batch if z in writer.used and z not in swept) for batch in subset.batches)
+        self._fused = [batch for batch in made if batch]
+
+    def products(self) -> list[Array] | None:
+        """Just after a stage: what `apply` would otherwise have to make again."""
+        ingredients = self._equations.ingredients
+        return None if self._shifting else [ingredients.arrays[z].copy() for z in self._kept]
+
+    def apply(
+        self,
+        t: float,
+        u: Array,
+        products: list[Array] | None,
+        keep: float,
+        scale: float,
+        w: Array,
+        out: Array,
+    ) -> None:
+        """out = keep·w + scale·(∂F/∂u)ᵀw, and the sums gain scale·w·∂F."""
+        equations = self._equations
+        if products is None:
+            now = equations.prepare(t, u, equations.subset.batches)
+        else:
+            now = equations.prepare(t, u, self._fused)
+            for symbol, values in zip(self._kept, products, strict=True):
+                equations.ingredients.arrays[symbol][:] = values
+        self._call(0, now, keep, scale, u, w, out)
+        self._pass_back([each for each in self._levels if each[0] < self._first_settled], now, u, out)
+
+    def finish(self, t: float, u: Array, out: Array) -> None:
+        """Add to `out`, the adjoint of the earliest state u, what has passed through the lasting products."""
+        now = self._equations.prepare(t, u, self._equations.subset.batches)
+        self._pass_back([each for each in self._levels if each[0] >= self._first_settled], now, u, out)
+
+    def _pass_back(self, levels: list[tuple[int, list[Formula]]], t: float, u: Array, out: Array) -> None:
+        equations = self._equations
+        for number, batch in levels:
+            owed = [self._owed[self._places[z]] for z in batch]
+            spread = equations.ingredients.multiply(
+                equations.form.products[batch[0]].operator, owed, transposed=True
+            )
+            for each in owed:
+                each[:] = 0.0
+            self._call(number, t, 0.0, 1.0, u, spread, out)
+
+    def _call(self, number: int, t: float, keep: float, scale: float, u: Array, w: Array, out: Array) -> None:
+        numbers, struct = map(float, (t, keep, scale)), self._equations.ingredients.struct
+        self._loop.call(f"level{number}", struct, *numbers, u, w, out, self._owed, self.scalars)
+
+    def _code(self, writer: Writer, number: int, formulas: Sequence[Formula]) -> str:
+        densities = self._equations.form.algebra.densities
+
+        def weighted(variable: Formula) -> str:
+            derive = slope if variable in densities else lambda formula, by: formula.diff(by)
+            parts = [(k, derive(each, variable)) for k, each in enumerate(formulas) if each.has(variable)]
+            return " + ".join(f"w{k} * ({writer.code(part)})" for k, part in parts if part != 0)
+
+        body = [f"const double w{k} = w[{k} * size + i];" for k in range(len(formulas))]
+        for row, code in enumerate(map(weighted, densities)):
+            if number == 0:
+                body.append(f"out[{row} * size + i] = keep * w{row} + scale * ({code or 0});")
+            elif code:
+                body.append(f"out[{row} * size + i] += {code};")
+        if number == 0:
+            body += [
+                f"out[{row} * size + i] = keep * w{row};" for row in range(len(densities), len(formulas))
+            ]
+        for symbol, place in self._places.items():
+            if code := weighted(symbol):
+                body.append(f"owed[{place} * size + i] += scale * ({code});")
+        sums = {k: code for k, code in enumerate(map(weighted, self._scalars)) if code}
+        names = [f"sum{k}" for k in sums] or ["no_sum"]
+        return _LOOP.format(
+            number=number,
+            declared=", ".join(f"{name} = 0" for name in names),
+            summed=", ".join(names),
+            body="\n".join([*body, *(f"sum{k} += {code};" for k, code in sums.items())]),
+            stored=" ".join(f"sums[{k}] += scale * sum{k};" for k in sums),
+        )
