@@ -72,6 +72,18 @@ class Result(Record):
             name: self.snapshots.space.function(history.field(index, name), name) for name in history.names
         }
 
+    def by_period(self, period: str | float = "day") -> "pd.DataFrame":
+        """A row for each whole period from the start of the run, indexed by its first date, or else by its time.
+
+        A compartment's column is its total as the period begins. A label's is how many passed along those flows
+        within the period, so that ``by_period("week")["infection"]`` is the new cases of each week.
+
+        :param period: ``"day"`` or ``"week"``, which are 1 and 7 units of time; or a length of time.
+        """
+        from sirfem.output import tables
+
+        return tables.by_period(self, period)
+
     def by_district(self, districts: "Districts | None" = None) -> "pd.DataFrame":
         """Totals indexed by time and by district.
 

@@ -14,9 +14,10 @@ from sirfem.geo.natural_earth import Country
 from sirfem.geo.people.methods import Inhabited
 from sirfem.geo.planar import PlanarMesh
 from sirfem.geo.survey import Survey, square_km
+from sirfem.geo.viewing import Viewing
 
 
-class Geography(Inhabited):
+class Geography(Viewing, Inhabited):
     """Land for an epidemic, made by :func:`country`, :func:`from_boundary`, :func:`from_mesh` or :func:`load`."""
 
     mesh: Mesh

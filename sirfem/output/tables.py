@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sirfem.base.errors import InputError
+from sirfem.base.errors import InputError, positive_number, unknown_name
+from sirfem.base.limits import MOST_TIMES
 from sirfem.base.space import Array
 from sirfem.output.clock import Clock
 from sirfem.output.history import History
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
     from sirfem.geo import Districts
 
+_PERIODS = {"day": 1.0, "week": 7.0}
 _MOST_DOUBT = 0.05  # of a curve's highest count
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 _NOT_TEXT_TO_A_SPREADSHEET = re.compile(
@@ -105,6 +107,29 @@ def increments(times: Any, so_far: Array, starts: Array, ends: Array, remedy: st
             f"tell the new cases in periods of {np.median(ends - starts):.3g}. {remedy}"
         )
     return np.where(finite, first, np.nan)
+
+
+def by_period(record: Record, period: str | float) -> "pd.DataFrame":
+    """See `Result.by_period`."""
+    import pandas as pd
+    from scipy.interpolate import PchipInterpolator
+
+    if isinstance(period, str) and period not in _PERIODS:
+        raise unknown_name("period", period, _PERIODS)
+    length = _PERIODS[period] if isinstance(period, str) else positive_number("period", period)
+    times = record.totals.index.to_numpy()
+    count = (times[-1] - times[0]) / length + 1e-9
+    if not 1 <= count <= MOST_TIMES:
+        relation = "shorter than one period" if count < 1 else f"longer than {MOST_TIMES:,} periods"
+        raise InputError(f"The run is {relation} of {length:g}. Choose another period.")
+    starts = times[0] + length * np.arange(int(count))
+    table = pd.DataFrame(PchipInterpolator(times, record.totals)(starts), columns=record.totals.columns)
+    if len(record.cumulative.columns):
+        remedy = "Leave out solve's times=, or list the beginning of each period there."
+        passed = increments(times, record.cumulative.to_numpy(), starts, starts + length, remedy)
+        table[list(record.cumulative)] = passed
+    clock = Clock.of(record, None)
+    return table.set_axis(pd.Index(map(clock.moment, starts), name="date" if clock.start else "time"))
 
 
 def overall(record: Record) -> "pd.DataFrame":
