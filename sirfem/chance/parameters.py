@@ -12,6 +12,8 @@ from sirfem.base.errors import InputError, described, unknown_name
 from sirfem.base.space import Array, Expression
 from sirfem.terms.series import Series
 
+_TRIED = 4  # draws from a fit by which the step is chosen
+
 
 def read_by(initial: Any) -> list[Expression]:
     """The Constants and Functions in initial values."""
@@ -68,6 +70,37 @@ class Draws:
     def extremes(self) -> list[int]:
         """The rows that hold a parameter's least or greatest value."""
         return sorted({*self.table.argmin(axis=0).tolist(), *self.table.argmax(axis=0).tolist()})
+
+
+class FittedDraws(Draws):
+    """From a `Fit`, about its estimates. The table holds its free numbers."""
+
+    def __init__(self, fit: Any, seed: int, runs: int, inputs: list[Expression]) -> None:
+        self._fit, self.table = fit, fit.sampler(seed, max(runs, _TRIED))
+        self.parameters = [
+            each for each in fit.values_at(self.table[0]) if any(each is one for one in inputs)
+        ]
+        if not self.parameters:
+            raise InputError(
+                "Neither the model nor its start reads a parameter of this fit, so its draws would do nothing. "
+                "Use the very Constants and Functions that were fitted."
+            )
+
+    def assign(self, run: int) -> None:
+        values = self._fit.values_at(self.table[run])
+        for parameter in self.parameters:
+            overwrite(parameter, values[parameter])
+
+    def extremes(self) -> list[int]:
+        return list(range(_TRIED))
+
+
+def draws_of(parameters: Any, draws: Any, seed: int, runs: int, inputs: list[Expression]) -> Draws | None:
+    if not hasattr(draws, "values_at"):
+        return None if parameters is None and draws is None else Draws(parameters, draws, runs, inputs)
+    if parameters is not None:
+        raise InputError("A Fit knows its own parameters. Leave parameters= out.")
+    return FittedDraws(draws, seed, runs, inputs)
 
 
 def _require_parameter(name: object, parameter: Any, inputs: list[Expression]) -> None:

@@ -13,7 +13,7 @@ from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Expression
 from sirfem.chance.course import Course
 from sirfem.chance.pace import chosen_step
-from sirfem.chance.parameters import Draws, read_by
+from sirfem.chance.parameters import draws_of, read_by
 from sirfem.chance.plan import Plan
 from sirfem.chance.start import Start
 from sirfem.run.settings import Settings
@@ -43,9 +43,7 @@ class Runs:
         form, in_start = system.form, read_by(initial)
         self.inputs = list(dict.fromkeys([*form.inputs, *in_start]))
         self._values = {each: each.dat.data_ro.copy() for each in self.inputs}
-        self.draws = (
-            None if parameters is None and draws is None else Draws(parameters, draws, count, self.inputs)
-        )
+        self.draws = draws_of(parameters, draws, seed, count, self.inputs)
         with keeping_the_time():
             self.equations = system.equations(settings.start, origin=settings.origin, eventful=True)
             self.equations.ingredients.require_covering(settings.start, settings.end)

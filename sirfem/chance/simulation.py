@@ -59,7 +59,8 @@ def ensemble(
     :param start_date: the date of time 0; by default the model's. A date may then stand wherever a time does.
     :param districts: keep totals by district too.
     :param parameters: the Constants that vary from run to run, by name.
-    :param draws: their values: a DataFrame with a column for each name, whose row k is for run k.
+    :param draws: their values: a DataFrame with a column for each name, whose row k is for run k. Or a `Fit`,
+        with no `parameters`, about whose estimates each run draws its own.
     :param progress: whether to show a progress bar; by default on a terminal.
     :param checkpoint: a folder in which to save the finished runs as it goes, at the end, and at Ctrl-C, SIGTERM
         or SIGUSR1.

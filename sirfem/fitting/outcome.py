@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 class Fit:
     """The estimates of a fit, with their intervals and the fitted run. Under MPI, call every method on all ranks."""
 
+    __internal__ = ("sampler", "values_at")
+
     estimates: pd.DataFrame
     """`estimate`, and the `lower` and `upper` ends of its 95% interval, by name. A value for each district is
     named like ``seeds[Milano]``, and a smooth field has no row. The last row is the `dispersion` k."""
@@ -59,6 +61,7 @@ class Fit:
         self._values, self._bands = objective.parameters.values(point.x), uncertainty.bands()
         self.estimates, self.result, self.converged = uncertainty.estimates(), result, not found.problem
         score = likelihood.surprise(objective.counts, point.means[objective.given], point.dispersion)
+        self.sampler, self.values_at = uncertainty.drawn, objective.parameters.values
         self.log_score = score / len(objective.counts)
         unfinished = [f"The fit has not converged: {found.problem}."] * bool(found.problem)
         self.notes = (*unfinished, *uncertainty.notes())

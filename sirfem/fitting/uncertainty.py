@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from sirfem.base.errors import InputError
 from sirfem.base.space import Array
 from sirfem.fitting import likelihood
 from sirfem.fitting.objective import Objective, Point
@@ -31,9 +32,17 @@ class Uncertainty:
         self.freedom = float(len(objective.counts) - used)
         """The counts, less what the parameters have used up."""
         self._root *= np.sqrt(len(objective.counts) / max(self.freedom, 1.0))
+        self._even_root = self._root @ directions.T  # which the eigenvectors' signs do not affect
         self._quantile = float(stdtrit(max(self.freedom, 1.0), 0.975))
         vague = np.abs(directions[:, curvatures < _OPEN**-2].T) * (precision == 0)
         self._open = list(dict.fromkeys(tuple(np.flatnonzero(row > 0.1)) for row in vague if row.max() > 0.1))
+
+    def drawn(self, seed: int, runs: int) -> Array:
+        """A row of free numbers for each run, which is the same whatever the number of runs."""
+        if self._open:
+            raise InputError(f"The fit leaves some values open, so none can be drawn. {self.notes()[0]}")
+        normal = np.random.default_rng(seed).standard_normal((runs, len(self._point.x)))
+        return np.asarray(self._point.x + normal @ self._even_root)
 
     def notes(self) -> list[str]:
         found = []

@@ -136,3 +136,22 @@ def test_what_an_ensemble_cannot_do_with_time_is_said():
     ):
         with pytest.raises(InputError, match=message):
             ensemble(model, {"S": 99, "I": 1}, 5, 2, seed=1)
+
+
+def test_runs_draw_their_parameters_from_a_fit():
+    rate, model = firedrake.Constant(0.1), sirfem.Model(None, "A B")
+    model.flow("A", "B", rate, label="infection")
+    days = np.arange(40.0)
+    means = -1e4 * np.diff(np.exp(-0.05 * np.arange(41)))
+    observed = pd.DataFrame({"cases": np.random.default_rng(1).poisson(means)}, days)
+    fit = sirfem.fit(model, {"A": 1e4}, observed, {"rate": rate})
+    runs = ensemble(model, {"A": 1e12}, 10, 1000, seed=1, times=[], draws=fit)
+    drawn, (estimate, lower, upper) = -np.log(last(runs.totals)["A"] / 1e12) / 10, fit.estimates.loc["rate"]
+    assert drawn.quantile([0.5, 0.025, 0.975]).tolist() == pytest.approx(
+        [estimate, lower, upper], abs=0.1 * (upper - lower)
+    )
+    assert ensemble(model, {"A": 1e12}, 10, 2, seed=1, times=[], draws=fit).totals.equals(runs.totals.loc[:1])
+    assert runs.run(7).totals.equals(runs.totals.loc[7])
+    assert float(rate) == 0.1
+    with pytest.raises(InputError, match="would do nothing"):
+        ensemble(sir(), {"S": 9, "I": 1}, 1, 1, seed=1, draws=fit)
