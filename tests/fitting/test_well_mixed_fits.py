@@ -84,8 +84,8 @@ def test_the_optimum_is_that_of_scipy():
 @pytest.mark.parametrize("factors", [(2, 2, 2), (0.5, 0.5, 0.5), (2, 0.5, 0.5), (0.5, 2, 2)])
 def test_a_guess_that_is_off_by_two_leads_to_the_same(factors):
     guesses = {name: value * factor for (name, value), factor in zip(TRUTH.items(), factors, strict=True)}
-    found = fitted(reported(), guesses=guesses)
-    assert found.estimates["estimate"].to_numpy() == pytest.approx(best().estimates["estimate"], rel=0.02)
+    expected, found = best(), fitted(reported(), guesses=guesses)
+    assert found.estimates["estimate"].to_numpy() == pytest.approx(expected.estimates["estimate"], rel=0.02)
     assert {name: float(sir()[2][name]) for name in TRUTH} == guesses
     with found.applied():
         assert float(sir()[2]["contact"]) == found.estimates.loc["contact", "estimate"]
