@@ -135,7 +135,9 @@ def solve(
             describe_setting(run)
             ill, cases = run.report.ill, run.report.new_cases = illness(run.equations)
             run.recorder.tracker = (
-                Tracker(run.equations, ill, cases, settings.dt, run.t, run.u) if ill else None
+                Tracker(run.equations, ill, cases, settings.dt, settings.end - settings.start, run.t, run.u)
+                if ill
+                else None
             )
             _warn_of_head_counts(model, initial)
             monitors = [] if callback is None else [stack.enter_context(calling_back(run, callback))]

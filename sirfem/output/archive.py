@@ -33,7 +33,7 @@ from sirfem.run.snapshots import Snapshots
 from sirfem.run.tracks import KEPT, Tracks
 
 FORMAT = "sirfem result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no groups, districts or tracks, and is read by the same code
 
 _TABLES, _DISTRICTS, _GROUPS = "fields/tables.npy", "fields/districts.npy", "fields/groups.npy"
 _TRACKS = "fields/tracks.npy"

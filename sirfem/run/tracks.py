@@ -22,7 +22,11 @@ _DENSITIES, _SHARES, _NEXT, _FIRST_PEOPLE = KEPT, KEPT + 2, KEPT + 5, KEPT + 6  
 _NEAREST = 0.1  # of the gap before: a state closer to the last would make the parabola follow their errors
 # By how much the logarithm of the ill may change at any vertex between two looks, with fixed and chosen steps.
 _MOST_CHANGE = 0.6, 0.15
-_MOST_STEPS = 7  # if fixed; a look costs a tenth of a cheap one
+_MOST_STEPS = (
+    7,
+    40,
+)  # if fixed, and if they are a small part of the run too; a look costs as much as a cheap one
+_LEAST_LOOKS = 40  # over a run, for that
 _Look = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_double)
 
 
@@ -43,6 +47,7 @@ class Tracker:
         ill: list[str],
         new_cases: list[str],
         dt: float | None,
+        span: float,
         t: float,
         state: Array,
     ) -> None:
@@ -70,7 +75,8 @@ class Tracker:
         )
         self._look = _Look(Library(c_source(__file__, "tracks.c"), space.comm).address("look"))
         self._arguments = pointer(self._struct), pointer(self.clock)
-        self._comm, self._longest = space.comm, math.inf if dt is None else _MOST_STEPS * dt
+        few, many = (count * (dt or math.inf) for count in _MOST_STEPS)
+        self._comm, self._longest = space.comm, max(few, min(many, span / _LEAST_LOOKS))
         self._change = _MOST_CHANGE[dt is None]
         self.soonest = self.due = -math.inf
         """The times after which the next look may be, and should be."""

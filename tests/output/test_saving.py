@@ -46,7 +46,7 @@ def test_tables_and_fields_say_what_the_result_does(mapped, halves, shared_path)
     with (folder / "totals_by_district.csv").open(encoding="utf-8-sig") as file:
         assert [row["district"] for row in csv.DictReader(file)][:2] == ["'=1+1", halves.names[1]]
     report = json.loads((folder / "report.json").read_text(), parse_constant=pytest.fail)
-    assert (report["format_version"], report["settings"]) == (1, {"file": "a.csv"})
+    assert (report["format_version"], report["settings"]) == (2, {"file": "a.csv"})
     assert report["versions"]["numpy"] == np.__version__
     assert {*report["files"], "report.json"} == set(contents(folder))
     series = {
@@ -104,10 +104,20 @@ def test_format_1_still_opens():
 
 
 @pytest.mark.parallel([1, 2])
+def test_format_2_still_opens():
+    """It holds SIR on a square of 2 by 2 cells, with a third of the people young and two thirds old."""
+    result = Result.load(FORMAT_1.with_name("format_2"))
+    assert result.totals.sum(axis=1).to_numpy() == pytest.approx(1.01)
+    assert result.group("old").totals.to_numpy() == pytest.approx(2 / 3 * result.totals.to_numpy())
+    assert result.peak("I").dat.data_ro == pytest.approx(1.01 - (1 + np.log(3)) / 3, rel=0.01)
+    assert result.report.steps_by_scheme == {"ssprk104": 40}
+
+
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("file", "change", "message"),
     [
-        ("report.json", lambda data: data.replace(b'version": 1', b'version": 2'), "format 2.*Upgrade"),
+        ("report.json", lambda data: data.replace(b'version": 1', b'version": 3'), "format 3.*Upgrade"),
         ("report.json", lambda data: data[:99], "damaged"),
         ("report.json", lambda data: b"[]", "damaged"),
         ("report.json", None, "holds no saved result"),

@@ -15,8 +15,6 @@ from sirfem.kernels import Cone, Custom, Gaussian
 from sirfem.schemes import Multistep
 from sirfem.schemes.catalogue import CATALOGUE
 
-KEPT = Path(__file__).parent / "checkpoint-1"
-
 
 class Outbreak:
     """Nonlocal SIR with a lockdown, in which K N is computed once."""
@@ -258,7 +256,7 @@ def test_mistaken_arguments(outbreak, options, message):
 
 
 def kept_run(end, **options):
-    """The run in the folder KEPT, which holds it up to t = 0.05. Never write that folder again."""
+    """The run in the folders checkpoint-*, which hold it up to t = 0.05. Never write those again."""
     mesh = firedrake.UnitSquareMesh(4, 4)
     care = firedrake.Function(firedrake.FunctionSpace(mesh, "CG", 1)).assign(0.5)
     model = sirfem.models.dssir(mesh, sirfem.switch(firedrake.Constant(3), 1, at=0.08), care, 0.1)
@@ -267,9 +265,10 @@ def kept_run(end, **options):
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_checkpoint_of_format_1_still_opens(shared_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_still_opens(shared_path, version):
     if MPI.COMM_WORLD.rank == 0:
-        shutil.copytree(KEPT, shared_path, dirs_exist_ok=True)
+        shutil.copytree(Path(__file__).with_name(f"checkpoint-{version}"), shared_path, dirs_exist_ok=True)
     MPI.COMM_WORLD.barrier()
     steps = []
     resumed = kept_run(0.1, checkpoint=shared_path, resume=True, callback=steps.append)
