@@ -21,7 +21,7 @@ KEPT = ARRIVAL + len(ARRIVAL_LEVELS)
 _DENSITIES, _SHARES, _NEXT, _FIRST_PEOPLE = KEPT, KEPT + 2, KEPT + 5, KEPT + 6  # as in tracks.c
 _NEAREST = 0.1  # of the gap before: a state closer to the last would make the parabola follow their errors
 # By how much the logarithm of the ill may change at any vertex between two looks, with fixed and chosen steps.
-_MOST_CHANGE = 0.6, 0.15
+_MOST_CHANGE = 0.3, 0.15
 _MOST_STEPS = (
     7,
     40,
