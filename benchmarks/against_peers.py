@@ -9,6 +9,7 @@ from common import (
     RECOVERY,
     RESOLUTION,
     WIND,
+    as_scipy,
     header,
     hungary,
     nonlocal_model,
@@ -40,10 +41,6 @@ def compare(work, peer_name, target, ours, peer, steps, peer_steps, view=np.asar
         f"{target}×",
         f"{gap:.0e}",
     )
-
-
-def as_scipy(matrix):
-    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
 
 
 def nonlocal_steps():

@@ -6,6 +6,7 @@ from time import perf_counter
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 import sirfem
 from sirfem.base.space import VertexSpace
@@ -32,6 +33,10 @@ def nonlocal_model(space, radius, method="auto"):
     return contact, sirfem.models.nonlocal_sir(
         space.mesh, contact, CONTACT, RECOVERY, frequency_dependent=True
     )
+
+
+def as_scipy(matrix):
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
 
 
 def as_initial(space, state):
