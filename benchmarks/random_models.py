@@ -21,7 +21,7 @@ from scipy.integrate import solve_ivp
 
 import sirfem
 
-TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)
+TOLERANCES = (1e-2, 1e-3, 1e-4)
 CELLS, LENGTH = 24, 120.0
 
 UFL = SimpleNamespace(
@@ -91,6 +91,8 @@ def draw(seed):
 
     recovery, first = spread(0.1, 0.4), random.uniform(10, 150)
     years = (3, 12 if space == "mixed" else 4) if forcing == "seasons" else (1, 3)
+    if "fleeting" in features:
+        years = (1, 3) if space == "mixed" else (0.2, 0.5)
     return {
         "end": 365 * spread(*years),
         "people": spread(1, 1e9),

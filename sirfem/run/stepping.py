@@ -6,12 +6,12 @@ from typing import NamedTuple
 from sirfem.base.space import Array
 from sirfem.run.checks import Checks, Verdict
 from sirfem.run.settings import Settings
+from sirfem.run.traces import Traces
 from sirfem.schemes import Stepper, Trial
 from sirfem.system.validation import require_valid_rates
 
 MOST_TRIALS = 60
 _LEAST_FACTOR, _MOST_FACTOR = 0.1, 5.0  # an estimate says little about a very different step
-_CREEP = 1.05  # the same, while the scheme's bound holds the steps back: a stiff scheme is dear to try
 
 
 class Outcome(NamedTuple):
@@ -32,7 +32,10 @@ class Stepping:
         self.checks = Checks(self.equations)
         self.t, self.u, self.trial = t, u, self.equations.new_state()
         self.error = self.equations.new_state() if settings.dt is None else self.trial
-        self.proposal = 1e-3 * (settings.end - settings.start)
+        stepper.tolerance = settings.tolerance if settings.dt is None else 0.0
+        self._span = settings.end - settings.start
+        self._traces = Traces(self.equations, settings.tolerance, self._span)
+        self.proposal = 1e-3 * self._span
         """The step that accuracy is thought to allow."""
         self.equations.measure(u, u)
         self.first = self.checks.judge(None, u)
@@ -48,9 +51,15 @@ class Stepping:
     def choose(self, stop: float) -> Outcome:
         """Trials towards `stop`, until one is accurate and passes the checks, or there is no hope."""
         stepper, left, retreated = self.stepper, stop - self.t, False
+        longest = min(
+            self.settings.max_dt or math.inf,
+            self._traces.longest_step(self.t, self.u, self.totals, stepper.scheme.order)
+            if stepper.ts is None
+            else math.inf,
+        )
         for rejected in range(MOST_TRIALS):
             if not retreated:
-                wish = min(self.proposal, self.settings.max_dt or math.inf)
+                wish = min(self.proposal, longest)
                 planned = stepper.plan(self.t, self.u, wish)
                 # Equal steps up to the stop, rather than a sliver at the end.
                 steps = max(math.ceil(left / planned - 1e-9), 1)
@@ -59,10 +68,7 @@ class Stepping:
             good = ratio <= 1 and verdict.passed
             retreated = ratio <= 1 and not (good and verdict.orderly) and self._retreats(good)
             if good and not retreated:
-                if stepper.prefers_constant_step:
-                    self.proposal = max(planned, 2 * dt if ideal >= 2 * dt else dt)
-                else:
-                    self.proposal = min(ideal, max((1 if rejected else _MOST_FACTOR) * dt, _CREEP * wish))
+                self.proposal = self._next_wish(wish, planned, dt, ideal, wary=bool(rejected))
                 return Outcome(dt, dt == left, verdict, True, rejected)
             if not retreated:
                 most = 0.6 if stepper.prefers_constant_step else 1.0
@@ -81,6 +87,17 @@ class Stepping:
     def earlier(self) -> list[Array]:
         return [self.u, *self.stepper.earlier_states()]
 
+    def _next_wish(self, wish: float, planned: float, dt: float, ideal: float, *, wary: bool) -> float:
+        """After a good step of dt, for which the scheme had `planned`, and accuracy allows `ideal`."""
+        constant = self.stepper.prefers_constant_step
+        if ideal > (2 * dt if constant else dt) and wish >= (2 if constant else 1.001) * planned:
+            # At a bound the estimate cannot tell what a stiff scheme could do. The wish grows until the
+            # default tries one, and so a vain trial costs no more than the steps since the last.
+            return max(wish + dt, min(ideal, _MOST_FACTOR * dt))
+        if constant:
+            return max(planned, 2 * dt if ideal >= 2 * dt else dt)
+        return min(ideal, max((1 if wary else _MOST_FACTOR) * dt, wish))
+
     def _retreats(self, good: bool) -> bool:
         """A good step of PETSc's own types stands, whether or not it is orderly."""
         return not (good and self.stepper.ts is not None) and self.stepper.retreat()
@@ -96,7 +113,7 @@ class Stepping:
             return dt, verdict, 0.0, dt
         trial = Trial(
             *(self.t, dt, self.u, self.trial, self.error, (self.totals, verdict.totals)),
-            *(stepper.ran.order, stepper.error_order, settings.tolerance, settings.end - settings.start),
+            *(stepper.ran.order, stepper.error_order, settings.tolerance, self._span),
             self.equations,
         )
         ratio = settings.controller.error_ratio(trial)

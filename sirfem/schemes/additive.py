@@ -5,10 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from sirfem.base.space import Array
-from sirfem.schemes.scheme import Interpolant, Scheme, Stepper, combine, hermite
+from sirfem.schemes.scheme import Interpolant, Scheme, Stepper, combine, damp, hermite
 from sirfem.system.equations import Equations
 
 _ROUNDS = 30  # of a solve whose rates read the state; beyond them a shorter step is cheaper
+# Kennedy and Carpenter's estimate is not, as others are, far above the error of the result. So the part of it
+# that lasts, and adds up over the steps, counts this many times more.
+_MARGIN = 10.0
 
 
 class Additive(Scheme):
@@ -40,8 +43,6 @@ class AdditiveStages(Stepper):
     """An implicit slope is what its solve has added, which unlike F does not magnify rounding by the stiffness."""
 
     prefers_constant_step = splits = True
-    accuracy = 1e-12
-    """Of solves whose rates read the state."""
 
     def __init__(self, scheme: Additive, equations: Equations) -> None:
         super().__init__(scheme, equations)
@@ -60,14 +61,19 @@ class AdditiveStages(Stepper):
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
         scheme, slopes = self._tableaux, self._sides[0][1]
         self._stage[:] = u
+        # The solves' errors add up over the stages and the steps.
+        accuracy = max(1e-4 * self.tolerance, 1e-12)
         for j, row in enumerate(scheme.implicit):
             now, length = t + row.sum() * dt, row[j] * dt
             if length:
                 earlier = [(dt * a[j, k], each[k]) for a, each in self._sides for k in range(j)]
                 combine(self._known, [*earlier, (1.0, u)])
                 self._stage, self._guess = self._guess, self._stage
+                if j and not self.implicit.subset.linear:
+                    ahead = self._known + length * slopes[j - 1]
+                    np.copyto(self._guess, ahead, where=abs(ahead - self._guess) < self._guess)
                 self.implicit.settle(
-                    now, length, self._known, self._stage, self._guess, accuracy=self.accuracy, rounds=_ROUNDS
+                    now, length, self._known, self._stage, self._guess, accuracy=accuracy, rounds=_ROUNDS
                 )
                 np.subtract(self._stage, self._known, out=slopes[j])
                 slopes[j] /= length
@@ -89,10 +95,19 @@ class AdditiveStages(Stepper):
         else:
             self.step(t, dt, u, out)
             combine(error, self._weighted(dt * (scheme.b - scheme.embedded)))
+            self._known[:] = error
+            damp(self.implicit, t + dt, dt, out, self._known)
+            combine(error, [(1.0, error), (_MARGIN, self._known)])
 
     def interpolant(self, t: float, dt: float, u: Array, out: Array) -> Interpolant:
         combine(self._known, [(1.0, each[0]) for _, each in self._sides])
         combine(self._guess, [(1.0, each[-1]) for _, each in self._sides])
+        if not self._first:
+            # F(u) magnifies the error in u by the stiffness, so damp what it adds to the parabola's slope.
+            combine(self._stage, [(2 / dt, out), (-2 / dt, u), (-1.0, self._guess)])
+            self._known -= self._stage
+            damp(self.implicit, t, dt, u, self._known)
+            self._known += self._stage
         return hermite(dt, u, out, self._known, self._guess)
 
     def accept(self, t: float, dt: float, u: Array) -> None:

@@ -4,16 +4,15 @@ import math
 from functools import cached_property
 
 from sirfem.base.space import Array
-from sirfem.schemes.additive import ESDIRK4, IMEX4, AdditiveStages
-from sirfem.schemes.pair import DORMAND_PRINCE
+from sirfem.schemes.additive import ESDIRK4, IMEX4
+from sirfem.schemes.pair import eighth_order, fifth_order
 from sirfem.schemes.patankar import MPRK43
 from sirfem.schemes.runge_kutta import SSPRK104
 from sirfem.schemes.scheme import OF_THE_BOUND, Interpolant, Scheme, Stepper, hermite, ratio
 from sirfem.system.equations import Equations
 
-# Steps, in Euler bounds.
-_EXPLICIT = 1.5  # the pair is stable up to 3.3 / the largest eigenvalue, which is at most twice the exit rate
-_STIFF = 100.0  # an implicit step costs about as much as so many Euler bounds of ssprk104
+_STIFF = 50.0  # an implicit step costs about as much as so many Euler bounds of explicit ones
+_IMEX_REACH = 3.0  # Euler bounds, up to which imex4's explicit part is stable
 
 
 class Automatic(Scheme):
@@ -31,30 +30,40 @@ class _Choosing(Stepper):
 
     def __init__(self, scheme: Scheme, equations: Equations) -> None:
         super().__init__(scheme, equations)
-        self._pair = DORMAND_PRINCE.stepper(equations)
-        self._made: dict[Scheme, Stepper] = {DORMAND_PRINCE: self._pair}
-        self._take(SSPRK104)
+        self._small = equations.form.declared.well_mixed
+        self._tableau = eighth_order() if self._small else fifth_order()
+        self._pair = self._tableau.stepper(equations)
+        self._made: dict[Scheme, Stepper] = {self._tableau: self._pair}
+        self._take(self._tableau)
 
     def plan(self, t: float, u: Array, wish: float) -> float:
-        rate = self._pair.exit_rate(t, u)
+        rate, reach = self._pair.rate or self.equations.bound(t, u), self._tableau.reach
         # A rate that holds a Laplacian stays non-negative only within the bound.
-        bounded = bool(self.equations.form.signed)
-        if wish * rate <= _EXPLICIT and not bounded:
-            self._take(DORMAND_PRINCE)
-        elif bounded or not _STIFF < wish * rate < math.inf:
-            self._take(SSPRK104)
-            return min(wish, OF_THE_BOUND * ratio(SSPRK104.ssp_coefficient, rate) or wish)
-        elif self._local is not None and wish * self._local.exit_rate(t, u) <= _STIFF / 10:
-            self._take(IMEX4)
-            most = min(wish, ratio(2 * _EXPLICIT, self._local.exit_rate(t, u)))
-            return float(2.0 ** math.floor(math.log2(most)))  # few lengths, so few factors
-        else:
+        if not self.equations.form.signed:
+            if wish * rate <= reach or (self._small and wish * rate <= _STIFF):
+                self._take(self._tableau)
+                return min(wish, ratio(reach, rate))
+            if _STIFF < wish * rate < math.inf and (step := self._plan_implicit(t, u, wish, rate)):
+                return step
+        self._take(SSPRK104)
+        return min(wish, OF_THE_BOUND * ratio(SSPRK104.ssp_coefficient, rate) or wish)
+
+    def _plan_implicit(self, t: float, u: Array, wish: float, rate: float) -> float | None:
+        """The step of an implicit scheme, if one pays."""
+        local = math.inf if self._local is None else self._local.exit_rate(t, u)
+        # With the rates implicit too, every solve needs new factors, whose cost grows as vertices^1.5.
+        if wish * local > _STIFF * max(math.sqrt(self.equations.space.vertices) / 10, 1):
             self._take(ESDIRK4)
-        return wish
+            return wish
+        step = float(2.0 ** math.floor(math.log2(min(wish, ratio(_IMEX_REACH, local)))))  # so, few factors
+        if step * rate <= _STIFF:
+            return None
+        self._take(IMEX4)
+        return step
 
     def retreat(self) -> bool:
         # After imex4 a shorter step is cheaper than Patankar's factors, and leads to ssprk104 in the end.
-        safer = {DORMAND_PRINCE: SSPRK104, ESDIRK4: MPRK43}.get(self.ran)
+        safer = {self._tableau: SSPRK104, ESDIRK4: MPRK43}.get(self.ran)
         if safer is not None:
             self._take(safer)
         return safer is not None
@@ -86,11 +95,12 @@ class _Choosing(Stepper):
 
     @property
     def history(self) -> tuple[float, list[Array]]:
-        return self._made[ESDIRK4].history if ESDIRK4 in self._made else (0.0, [])
+        return self._pair.rate, self._made[ESDIRK4].history[1] if ESDIRK4 in self._made else []
 
     @history.setter
     def history(self, remembered: tuple[float, list[Array]]) -> None:
         self.restart()
+        self._pair.rate = remembered[0]
         if remembered[1]:
             self._take(ESDIRK4)
             self._present.history = remembered
@@ -101,10 +111,9 @@ class _Choosing(Stepper):
 
     def _take(self, scheme: Scheme) -> None:
         if scheme not in self._made:
-            made = self._made[scheme] = scheme.stepper(self.equations)
-            if isinstance(made, AdditiveStages):
-                made.accuracy = 1e-9
+            self._made[scheme] = scheme.stepper(self.equations)
         self._present = self._made[scheme]
+        self._present.tolerance, self.prefers_constant_step = self.tolerance, scheme is IMEX4
         self.error_order, self.measures_result = self._present.error_order, self._present.measures_result
 
     @cached_property

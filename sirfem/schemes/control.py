@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from operator import sub, truediv
 
 import numpy as np
 from mpi4py import MPI
@@ -13,15 +14,12 @@ from sirfem.system.c_printer import MACROS
 from sirfem.system.equations import Equations
 from sirfem.system.sweep import UNDERFLOW
 
-_SAFETY = 0.9  # so that the next step is seldom rejected
-# What the steps' estimates may add up to over a run, in tolerances.
-_BUDGET = 2.0  # a curve misses by about a third of the relative error that it has gathered
-_BUDGET_IF_EMBEDDED = 10.0  # such an estimate is that of a result less accurate than the one that is kept
-_E_FOLDINGS = (
-    20.0  # of an outbreak, which may take a small part of a run; each gets such a share of the tolerance
-)
-_STIFF = 100.0  # a compartment that turns over so often for each e-folding forgets its errors
-_INSTANT = 1e-6  # of the run: no step gets a smaller share of the budget, or none could pass a hidden jump
+E_FOLDINGS = 20.0  # of an outbreak, from its first case to its peak; each gets such a share of the tolerance
+_SAFETY = 0.8  # so that the next step is seldom rejected
+_SLACK = 2.0  # a curve misses by less than half of the relative error that it has gathered
+_SLACK_IF_EMBEDDED = 10.0  # such an estimate is that of a result less accurate than the one that is kept
+_AT_VERTICES = 0.1  # errors there are of either sign, and a front forgets most of those in its tail
+_INSTANT = 1e-6  # of the run: no step gets a smaller share, or none could pass a hidden jump
 _BIRTH = 1e-10  # of the run: see error_ratio
 
 
@@ -64,48 +62,24 @@ class Controller:
     def error_ratio(self, trial: Trial) -> float:
         """The trial's error over what is allowed. It stands if that is at most 1 and the checks pass.
 
-        Here the error is the largest, over the rows, of Σ m|e| / Σ m·u, and of the root mean square of e/u
-        at the vertices. What is allowed is in proportion to tolerance·dt/span.
+        Here the error is the largest, over the rows, of Σ m|e| / Σ m·u and of a tenth of the people's mean
+        |e|/u. What is allowed is the tolerance times the step's share: of the run, or of an outbreak's growth.
         """
-        space, (rows, size) = trial.equations.space, trial.before.shape
-        sizes = [max(pair) + UNDERFLOW for pair in zip(*trial.totals, strict=True)]
-        if trial.equations.form.declared.well_mixed:
-            errors = [
-                abs(error) / total for error, total in zip(trial.error[:, 0].tolist(), sizes, strict=True)
-            ]
-        else:
-            # A trace that reaches a city can outgrow all the rest, so far smaller densities than the mean count.
-            floors, sums = (
-                np.array(sizes) * (trial.tolerance**3 / space.area) + UNDERFLOW,
-                np.empty((2, rows)),
-            )
-            arrays = (space.mass, floors, trial.before, trial.after, trial.error, sums)
-            _library().call("measure_errors", size, rows, len(trial.equations.layout.names), *arrays)
-            space.comm.Allreduce(MPI.IN_PLACE, sums)
-            errors = np.maximum(sums[0] / sizes, np.sqrt(sums[1] / space.vertices)).tolist()
-        if space.groups:
-            errors = np.maximum(errors, _in_the_worst_group(trial, sizes)).tolist()
-        share = trial.dt / trial.span
+        old, new = trial.totals
+        sizes = [(a if a > b else b) + UNDERFLOW for a, b in zip(old, new, strict=True)]
+        errors, share = _relative_errors(trial, sizes), trial.dt / trial.span
         if share <= _BIRTH:
             # No step is short enough to get the first digits of a row that starts from nothing; nor do they last.
             errors = [
-                0 * error if new > 1e3 * old else error
-                for error, old, new in zip(errors, *trial.totals, strict=True)
+                0 * error if b > 1e3 * a else error for error, a, b in zip(errors, old, new, strict=True)
             ]
-        budget = _BUDGET_IF_EMBEDDED if trial.error_order < trial.order else _BUDGET
-        change = max(abs(new - old) / size for old, new, size in zip(*trial.totals, sizes, strict=True))
-        allowed = min(max(budget * max(share, _INSTANT), change / _E_FOLDINGS), 1 / _E_FOLDINGS)
-        limits, (before, after) = [allowed] * rows, trial.totals
-        for row, tallies in trial.equations.layout.outflows.items():
-            turnover = sum(after[each] - before[each] for each in tallies) / sizes[row]
-            limits[row] = max(allowed, min(turnover - _STIFF * change, 1.0) / _E_FOLDINGS)
-        ratio = max(
-            error / (limit * trial.tolerance + 1e-15) for error, limit in zip(errors, limits, strict=True)
-        )
-        return ratio if math.isfinite(sum(errors)) else math.inf
+        slack = _SLACK_IF_EMBEDDED if trial.error_order < trial.order else _SLACK
+        growth = max(map(truediv, map(abs, map(sub, new, old)), sizes))
+        allowed = min(max(slack * share, slack * _INSTANT, growth / E_FOLDINGS), 1 / E_FOLDINGS)
+        return max(errors) / (allowed * trial.tolerance + 1e-15) if math.isfinite(sum(errors)) else math.inf
 
     def next_step(self, trial: Trial, ratio: float) -> float:
-        """The step that accuracy allows after this trial: 0.9·dt·ratio^(−1/error_order).
+        """The step that accuracy allows after this trial: 0.8·dt·ratio^(−1/error_order).
 
         The run keeps it from changing more than tenfold, and within the scheme's bound.
         """
@@ -119,6 +93,20 @@ def _in_the_worst_group(trial: Trial, sizes: list[float]) -> Array:
     floors = np.array(sizes)[:, None] * trial.tolerance**3 + UNDERFLOW
     worst: Array = (totals(np.abs(trial.error)) / (held + floors)).max(axis=1)
     return worst
+
+
+def _relative_errors(trial: Trial, sizes: list[float]) -> list[float]:
+    equations, (rows, size) = trial.equations, trial.before.shape
+    if size == 2 and equations.form.declared.well_mixed:  # on two vertices that are alike
+        return list(map(truediv, map(abs, trial.error[:, 0].tolist()), sizes))
+    space, count = equations.space, len(equations.layout.names)
+    # A front is pulled by its tail, so far smaller densities than the mean count.
+    floors, sums = np.array(sizes) * (trial.tolerance**3 / space.area) + UNDERFLOW, np.zeros((2, rows))
+    arrays = (space.mass, floors, trial.before, trial.after, trial.error, sums)
+    _library().call("measure_errors", size, rows, count, *arrays)
+    space.comm.Allreduce(MPI.IN_PLACE, sums)
+    errors = np.maximum(sums[0] / sizes, _AT_VERTICES * sums[1] / sum(sizes[:count]))
+    return list(map(float, np.maximum(errors, _in_the_worst_group(trial, sizes)) if space.groups else errors))
 
 
 @cache

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfem.base.space import Array
-from sirfem.schemes.scheme import Scheme, Stepper, ratio
+from sirfem.schemes.scheme import Scheme, Stepper, damp, ratio
 from sirfem.system.equations import Equations
 from sirfem.system.implicit import Hop
 from sirfem.terms.term import Flow
@@ -47,6 +47,10 @@ class _Patankar(Stepper):
             middle = self._evaluate(t + dt / 2, self._solve(u, [(dt / 4, start), (dt / 4, end)], end.state))
             result = self._solve(u, [(dt / 6, start), (dt / 6, end), (2 * dt / 3, middle)], result)
         out[:] = result
+
+    def step_with_error(self, t: float, dt: float, u: Array, out: Array, error: Array) -> None:
+        super().step_with_error(t, dt, u, out, error)
+        damp(self.equations, t + dt, dt, out, error)
 
     def _evaluate(self, t: float, state: Array) -> _Evaluation:
         return _Evaluation(t, state, *self.equations.rates(t, state))

@@ -65,7 +65,7 @@ class Stepper(ABC):
 
     __internal__ = (
         *("measures_result", "earlier_states", "plan", "retreat", "restart", "ran"),
-        *("interpolates", "interpolant", "controlled_step", "ts", "splits"),
+        *("interpolates", "interpolant", "controlled_step", "ts", "splits", "tolerance"),
     )
 
     scheme: Scheme
@@ -82,6 +82,8 @@ class Stepper(ABC):
     """Whether chosen steps pass over the times of output, rather than land on them."""
     splits = False
     """Whether it takes diffusion implicitly, which is then the implicit part of the run's TS."""
+    tolerance = 0.0
+    """The run's, if its steps are chosen."""
     ts: Any = None
     """The TS that takes the steps, if that is one of PETSc's own types. No trial may then be taken aside."""
 
@@ -135,7 +137,9 @@ class Stepper(ABC):
     def plan(self, t: float, u: Array, wish: float) -> float:
         """The step to try, where accuracy would allow `wish`."""
         most = OF_THE_BOUND * (self.positive_step(t, u) or math.inf)
-        return wish if not wish > most else 0.7 * most if self.prefers_constant_step else most
+        if wish > most and self.prefers_constant_step:
+            return float(2.0 ** (math.floor(2 * math.log2(most)) / 2))  # which stays as the bound drifts
+        return most if wish > most else wish
 
     def retreat(self) -> bool:
         """The last trial failed a check. Say whether the same step can be tried again, in a safer way."""
@@ -163,6 +167,15 @@ def hermite(dt: float, u: Array, out: Array, first: Array, last: Array) -> Inter
     """The cubic with these slopes at the ends of a step."""
     weights = np.array([[0, -3, 2], [0, 3, -2], [dt, -2 * dt, dt], [0, -dt, dt]], dtype=float)
     return Interpolant(weights, pointers([u, out, first, last]))
+
+
+def damp(equations: Equations, t: float, dt: float, out: Array, error: Array) -> None:
+    """Shampine's filter: let the error flow for a quarter of the step, since what is stiff in it does not last."""
+    rates, hops = equations.rates(t, out)
+    shares = {flow: dt / 4 * rate for flow, rate in rates.items() if flow.source is not None}
+    equations.implicit.solve(
+        error.copy(), error, shares, [hop._replace(push=dt / 4 * hop.push) for hop in hops]
+    )
 
 
 def ratio(coefficient: float, rate: float) -> float:

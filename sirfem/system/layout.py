@@ -58,12 +58,6 @@ class Layout:
         self.tally_row = {term: len(self.names) + self.tallies.index(each) for term, each in tally_of.items()}
         """A flow from one stage to the next has none."""
         self.labels = tuple(dict.fromkeys(tally.label for tally in self.tallies))
-        self.outflows: dict[int, list[int]] = {}
-        """For a compartment, the tallies that count nothing but what has left it."""
-        for row, tally in enumerate(self.tallies, start=len(self.names)):
-            first, *others = {ends[term][0] for term in tally_of if tally_of[term] == tally}
-            if first is not None and not others:
-                self.outflows.setdefault(self.row(first), []).append(row)
         self.rows = len(self.names) + len(self.tallies)
 
         self.moving = {self.row(name) for each in movements for name in (each.source, each.target)}
