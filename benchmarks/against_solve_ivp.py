@@ -128,7 +128,7 @@ def mixed():
         return [R / 1100 - infected, infected - I / 3, I / 3 - R / 1100]
 
     start, title = np.array([5e6, 50, 0]), "well-mixed seasonal SIRS, ten years"
-    methods, best = ("LSODA", "DOP853"), ("LSODA", 1e-6, 1e-12)
+    methods, best = ("LSODA", "DOP853"), ("LSODA", 3e-5, 1e-100)
     return Problem(title, 1, model, {"S": 5e6, "I": 50}, 3650, start, np.ones(1), slope, methods, best)
 
 

@@ -51,7 +51,7 @@ class Library:
         """Call a function. An int goes as int64_t, a float as double, an array as a pointer, None as NULL."""
         function = getattr(self._library, name)
         function.restype = returns
-        return function(*map(_as_argument, arguments))
+        return function(*[_CONVERSIONS.get(type(each), _as_argument)(each) for each in arguments])
 
     def address(self, name: str) -> int:
         """Of a function, for other compiled code to call."""
@@ -118,3 +118,12 @@ def _as_argument(value: Any) -> Any:
     if isinstance(value, float):
         return ctypes.c_double(value)
     return ctypes.c_int64(value)
+
+
+# A short cut for the common types, which shows in a step of a well-mixed model.
+_CONVERSIONS: dict[type, Any] = {
+    float: ctypes.c_double,
+    int: ctypes.c_int64,
+    bool: ctypes.c_int64,
+    np.ndarray: pointer,
+}

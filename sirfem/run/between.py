@@ -35,6 +35,9 @@ class Between:
         self._states = np.empty((self._at_once, *run.u.shape))
         self._measures = np.empty((self._at_once, len(run.u) + 3))
         self._allowed = 0.1 * run.settings.tolerance / equations.space.area
+        self._numbers = np.empty(len(run.u) + self._at_once)
+        """The trial's totals, and then the times."""
+        self._own = [pointer(each) for each in (self._numbers, self._states, self._measures)]
 
     def keep(self, end: float, dt: float, totals: list[float]) -> None:
         """`totals` are those of the trial, which reaches `end`."""
@@ -69,11 +72,12 @@ class Between:
         totals: list[float],
     ) -> list[list[float]] | None:
         """The totals at these times, with the states in `_states`; or None if one fails a check."""
-        run, allowed = self._run, np.array([self._allowed * total for total in totals])
+        run = self._run
+        self._numbers[: len(totals) + len(times)] = totals + times
         self._library.call(
             "interpolate",
-            *(self._step, float(run.t), float(dt), len(times), np.array(times), *interpolant.weights.shape),
-            *(*interpolant, allowed, run.u, run.trial, self._states, self._measures),
+            *(self._step, float(run.t), float(dt), len(times), *interpolant.weights.shape, *interpolant),
+            *(self._allowed, run.u, run.trial, *self._own),
         )
         return run.checks.judge_between(self._measures[: len(times)], reached, totals)
 

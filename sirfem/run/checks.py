@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import sub
+from operator import sub, truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -93,19 +93,22 @@ class Checks:
         if not verdict.finite:
             verdict.minimum = math.nan
         elif old_totals is not None:
-            pairs = list(zip(totals, old_totals, strict=True))
-            change = [new - old for new, old in pairs]
-            sizes = [max(abs(new), abs(old)) + UNDERFLOW for new, old in pairs]
-            gained = sum(sign * change[row] for row, sign in self._signs)
-            scale = sum(sizes[row] for row, _ in self._signs) + UNDERFLOW
+            change = list(map(sub, totals, old_totals))
+            sizes = [
+                (a if a > b else b) + UNDERFLOW
+                for a, b in zip(map(abs, totals), map(abs, old_totals), strict=True)
+            ]
+            gained, scale = 0.0, UNDERFLOW
+            for row, sign in self._signs:
+                gained, scale = gained + sign * change[row], scale + sizes[row]
             verdict.conservation_error = max(verdict.conservation_error, abs(gained) / scale)
             for row, trend in self._total_trends.items():
                 against = -trend * change[row] / sum(sizes[: self._count])
                 verdict.monotonicity_error = max(verdict.monotonicity_error, against)
             if verdict.monotonicity_error > ROUNDING and len(earlier) > 1:
                 verdict.monotonicity_error = max(self._wrong_way(earlier, after)[0], 0.0)
-            verdict.orderly = all(
-                change[row] >= -ROUNDING * sizes[row] for row in range(self._count, len(sizes))
+            verdict.orderly = (
+                min(map(truediv, change[self._count :], sizes[self._count :]), default=0) >= -ROUNDING
             )
         return verdict
 

@@ -73,15 +73,14 @@ class Recorder:
         if self._space.groups:
             totals = self._space.group_totals(states[: len(times)]).reshape(len(times), -1).tolist()
         for time, row in zip(times, totals, strict=True):
-            self.table.append(time)
-            self.table.extend(row)
+            self.table.fromlist([time, *row])
         if self.by_district is not None:
             for state in states[: len(times)]:
                 self.by_district.keep(state)
-        due = [index for index, time in enumerate(times) if time in self._with_fields]
-        if due:
-            chosen = states[: len(due)] if len(due) == len(times) else states[due]
-            self.snapshots.extend([times[index] for index in due], self._layout.by_label(chosen, axis=1))
+        if self._with_fields.issuperset(times):
+            self.snapshots.extend(times, self._layout.by_label(states[: len(times)], axis=1))
+        elif due := [index for index, time in enumerate(times) if time in self._with_fields]:
+            self.snapshots.extend([times[index] for index in due], self._layout.by_label(states[due], axis=1))
 
     def offer(self, t: float, state: Array, totals: list[float], *, always: bool = False) -> None:
         """Keep what is due at this time. Collective."""

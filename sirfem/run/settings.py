@@ -1,8 +1,10 @@
 """The options of a run, checked."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -125,9 +127,14 @@ def _times(
         return None
     if not np.iterable(times) or isinstance(times, str):
         raise InputError(f"{name} must be a list of times, such as range(0, 365, 7), not {times!r}.")
-    values = sorted({as_time(f"Each of {name}", time, origin) for time in limited(name, times, most)})
+    given: list[Any] = limited(name, times, most)
+    plain = set(map(type, given)) <= {int, float, np.float64} and max(map(abs, given), default=0) < 1e300
+    plain = plain and not math.isnan(sum(given))
+    values = sorted(
+        set(map(float, given)) if plain else {as_time(f"Each of {name}", each, origin) for each in given}
+    )
     rounding = 1e-12 * max(abs(start), abs(end))
-    for time in values:
+    for time in values[:1] + values[-1:]:
         if not start - rounding <= time <= end + rounding:
             raise InputError(f"{name} has {time:g}, outside the run from {start:g} to {end:g}. Leave it out.")
     return tuple(values)

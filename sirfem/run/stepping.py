@@ -66,7 +66,7 @@ class Stepping:
                 dt = planned if stepper.interpolates and steps > 2 else left / steps
             dt, verdict, ratio, ideal = self._try(dt)
             good = ratio <= 1 and verdict.passed
-            retreated = ratio <= 1 and not (good and verdict.orderly) and self._retreats(good)
+            retreated = ratio <= 1 and not (good and verdict.orderly) and self._retreats(good, verdict)
             if good and not retreated:
                 self.proposal = self._next_wish(wish, planned, dt, ideal, wary=bool(rejected))
                 return Outcome(dt, dt == left, verdict, True, rejected)
@@ -98,9 +98,9 @@ class Stepping:
             return max(planned, 2 * dt if ideal >= 2 * dt else dt)
         return min(ideal, max((1 if wary else _MOST_FACTOR) * dt, wish))
 
-    def _retreats(self, good: bool) -> bool:
-        """A good step of PETSc's own types stands, whether or not it is orderly."""
-        return not (good and self.stepper.ts is not None) and self.stepper.retreat()
+    def _retreats(self, good: bool, verdict: Verdict) -> bool:
+        """A good step of PETSc's own types stands, orderly or not. After NaN, a shorter step is the remedy."""
+        return (verdict.finite if self.stepper.ts is None else not good) and self.stepper.retreat()
 
     def _try(self, dt: float) -> tuple[float, Verdict, float, float]:
         """A trial's length and verdict, its error over the allowed one, and the step that accuracy allows."""

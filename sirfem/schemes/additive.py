@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sirfem.base.space import Array
-from sirfem.schemes.scheme import Interpolant, Scheme, Stepper, combine, damp, hermite
+from sirfem.schemes.scheme import Interpolant, Scheme, Stepper, combine, hermite
 from sirfem.system.equations import Equations
 
 _ROUNDS = 30  # of a solve whose rates read the state; beyond them a shorter step is cheaper
@@ -96,7 +96,7 @@ class AdditiveStages(Stepper):
             self.step(t, dt, u, out)
             combine(error, self._weighted(dt * (scheme.b - scheme.embedded)))
             self._known[:] = error
-            damp(self.implicit, t + dt, dt, out, self._known)
+            _damp(self.implicit, t + dt, dt, out, self._known)
             combine(error, [(1.0, error), (_MARGIN, self._known)])
 
     def interpolant(self, t: float, dt: float, u: Array, out: Array) -> Interpolant:
@@ -106,7 +106,7 @@ class AdditiveStages(Stepper):
             # F(u) magnifies the error in u by the stiffness, so damp what it adds to the parabola's slope.
             combine(self._stage, [(2 / dt, out), (-2 / dt, u), (-1.0, self._guess)])
             self._known -= self._stage
-            damp(self.implicit, t, dt, u, self._known)
+            _damp(self.implicit, t, dt, u, self._known)
             self._known += self._stage
         return hermite(dt, u, out, self._known, self._guess)
 
@@ -124,6 +124,15 @@ class AdditiveStages(Stepper):
 
     def _weighted(self, weights: Array) -> list[tuple[float, Array]]:
         return [pair for _, slopes in self._sides for pair in zip(weights, slopes, strict=True)]
+
+
+def _damp(equations: Equations, t: float, dt: float, out: Array, error: Array) -> None:
+    """Shampine's filter: let the error flow for a quarter of the step, since what is stiff in it does not last."""
+    rates, hops = equations.rates(t, out)
+    shares = {flow: dt / 4 * rate for flow, rate in rates.items() if flow.source is not None}
+    equations.implicit.solve(
+        error.copy(), error, shares, [hop._replace(push=dt / 4 * hop.push) for hop in hops]
+    )
 
 
 def _square(rows: Sequence[Sequence[float]]) -> Array:

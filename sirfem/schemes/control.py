@@ -70,9 +70,7 @@ class Controller:
         errors, share = _relative_errors(trial, sizes), trial.dt / trial.span
         if share <= _BIRTH:
             # No step is short enough to get the first digits of a row that starts from nothing; nor do they last.
-            errors = [
-                0 * error if b > 1e3 * a else error for error, a, b in zip(errors, old, new, strict=True)
-            ]
+            errors = [error * (b < 1e3 * a) for error, a, b in zip(errors, old, new, strict=True)]
         slack = _SLACK_IF_EMBEDDED if trial.error_order < trial.order else _SLACK
         growth = max(map(truediv, map(abs, map(sub, new, old)), sizes))
         allowed = min(max(slack * share, slack * _INSTANT, growth / E_FOLDINGS), 1 / E_FOLDINGS)

@@ -77,6 +77,7 @@ class _Remembering(Stepper):
         self._states: list[Array] = []
         self._piece = equations.new_state()
         self._reference = SSPRK104.stepper(equations)
+        self._starter = SSPRK22.stepper(equations) if scheme.order <= 2 else self._reference
 
     @property
     def history(self) -> tuple[float, list[Array]]:
@@ -111,7 +112,6 @@ class _General(_Remembering):
         of_pieces = scheme._beta * self._radius
         weights = np.column_stack([scheme._alpha - self._keep * of_pieces, of_pieces]).ravel()
         self._weights = np.where(abs(weights) < 1e-15, 0.0, weights)
-        self._starter = SSPRK22.stepper(equations) if scheme.order <= 2 else self._reference
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
         self.equations.stage(t, dt / self._radius, u, self._piece, keep=self._keep)
@@ -131,18 +131,27 @@ class _General(_Remembering):
 class _ExtrapolatedBDF2(_Remembering):
     """With E an Euler step of 2·dt: u′ = (w + 2E)/3 and w′ = (2w + E)/3, in which nothing is subtracted."""
 
+    _started: Array | None = None
+
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
         self.equations.stage(t, 2 * dt, u, self._piece)
         states = self._usable(dt)
-        combine(
-            out, [(1 - 2 / 3, states[0]), (2 / 3, self._piece)] if states else [(0.5, u), (0.5, self._piece)]
-        )
+        if states:
+            combine(out, [(1 - 2 / 3, states[0]), (2 / 3, self._piece)])
+        elif self.tolerance:
+            # Chosen steps start afresh too often for Euler's error. The checks stand in for its guarantee.
+            self._starter.step(t, dt, u, out)
+            self._started = 2 * out - self._piece
+        else:
+            combine(out, [(0.5, u), (0.5, self._piece)])
 
     def earlier_states(self) -> Sequence[Array]:
         return self._states
 
     def _remember(self, u: Array, states: list[Array]) -> list[Array]:
-        return [2 / 3 * states[0] + (1 - 2 / 3) * self._piece if states else u.copy()]
+        if states:
+            return [2 / 3 * states[0] + (1 - 2 / 3) * self._piece]
+        return [u.copy() if self._started is None else self._started]
 
 
 SSPMS42 = Multistep([8 / 9, 0, 0, 1 / 9], [4 / 3, 0, 0, 0], name="sspms42")

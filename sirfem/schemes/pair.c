@@ -11,7 +11,7 @@ typedef struct {
     const ingredients *given;
     int64_t rows, compartments, count;
     int64_t final; /* the stage of the result; any later ones serve the output between steps */
-    const double *table; /* for each stage its time, and the slopes' weights in the next stage or at last the error */
+    const double *table; /* for each stage its time, and the slopes' weights in the next stage or at last the errors */
     double *const *slopes;
     double *work;
 } pair;
@@ -32,6 +32,13 @@ static double eigenvalue(int64_t size, const double *a, const double *b, const d
     return slopes / states;
 }
 
+static double largest_change(int64_t size, const double *before, const double *after)
+{
+    double change = 0;
+    for (int64_t i = 0; i < size; i++) change = fmax(change, fabs(after[i] - before[i]) / after[i]);
+    return change;
+}
+
 /* Stages first to last. The slope of stage 0 is taken as it stands if `known`. */
 void stages(const pair *p, int64_t first, int64_t last, int64_t known, double t, double dt, double earliest,
             double latest, const double *u, double *out, double *error, const void *stencils)
@@ -48,8 +55,12 @@ void stages(const pair *p, int64_t first, int64_t last, int64_t known, double t,
         if (j == p->final) {
             p->measure(p->numbers, p->given, u, out);
             p->fastest_exit(p->numbers, p->given, now, out);
-            /* Births offset exits, so the eigenvalue may be far below its bound of twice the exit rate. */
-            if (SMALL) *fastest = fmin(*fastest, eigenvalue(densities, out, p->work, p->slopes[j], p->slopes[j - 1]) / 2);
+            if (SMALL) {
+                /* Births offset exits, so the eigenvalue may be far below its bound of twice the exit rate. */
+                *fastest = fmin(*fastest, eigenvalue(densities, out, p->work, p->slopes[j], p->slopes[j - 1]) / 2);
+                /* A stiff mode spoils the estimate well before the edge of stability, and so would hide that edge. */
+                if (dt * *fastest > 100 * largest_change(p->rows * p->given->size, u, out)) *fastest *= 4;
+            }
         }
         const int is_error = j == p->count - 1;
         double weights[MOST_STAGES + 1];
@@ -58,6 +69,11 @@ void stages(const pair *p, int64_t first, int64_t last, int64_t known, double t,
         /* No slope reads the cumulative flows, so an inner stage needs none. */
         double *target = is_error ? error : j == p->final - 1 ? out : p->work;
         combine_states(target == p->work ? densities : p->rows * p->given->size, j + 2, weights, states, target);
+        if (SMALL && is_error) {
+            for (int64_t k = 0; k <= j; k++) weights[k] = dt * row[p->count + k + 2];
+            combine_states(p->rows * p->given->size, j + 1, weights, states, p->work);
+            for (int64_t i = 0; i < p->rows * p->given->size; i++) error[i] = fabs(error[i]) + fabs(p->work[i]);
+        }
     }
     RESTORE_SUBNORMALS;
 }

@@ -15,22 +15,28 @@ from sirfem.system.loops import HEADER
 
 
 class DormandPrince(Scheme):
-    """`stages` has a row of weights for each of the `times`, and the row `final` gives the result.
+    """`stages` has a row of weights for each of the `times`. The last at the time 1 gives the result.
 
-    `between` has each slope's weight within the step, by the powers of the fraction from the first on.
+    `errors` has two rows of weights, whose estimates are added. `between` has each slope's weight within the step, by the powers of the fraction from the first on.
     `reach` is the longest step that is safely stable, in Euler bounds: an eigenvalue is at most 2 exit rates.
     """
 
     ssp_coefficient = 0.0
 
     def __init__(
-        self, orders: tuple[int, int], times: Array, stages: Array, error: Array, between: Array, reach: float
+        self,
+        orders: tuple[int, int],
+        times: Array,
+        stages: Array,
+        errors: Array,
+        between: Array,
+        reach: float,
     ) -> None:
         self.order, self.error_order = orders
         self.name, self.between, self.reach = f"dormand-prince-{self.order}", between, reach
-        self.times, self.final = times.tolist(), len(error) - 1
-        weights = np.vstack([stages[1:], np.pad(error, (0, len(times) - len(error)))])
-        self.table = np.ascontiguousarray(np.column_stack([times, weights]))
+        self.times, self.final = times.tolist(), int(np.flatnonzero(times == 1)[-1])
+        weights = np.vstack([stages[1:], errors])
+        self.table = np.ascontiguousarray(np.column_stack([np.resize(times, len(weights)), weights]))
 
     def stepper(self, equations: Equations) -> "Pair":
         return Pair(self, equations)
@@ -43,7 +49,7 @@ def fifth_order() -> DormandPrince:
 
     stages = np.zeros((7, 7))
     stages[:6, :5], stages[6, :6] = RK45.A, RK45.B
-    return DormandPrince((5, 4), np.append(RK45.C, 1), stages, RK45.E, RK45.P, 1.5)
+    return DormandPrince((5, 4), np.append(RK45.C, 1), stages, np.array([RK45.E, 0 * RK45.E]), RK45.P, 1.5)
 
 
 @cache
@@ -58,7 +64,10 @@ def eighth_order() -> DormandPrince:
     powers = np.array([np.pad(each.coef, (0, 7 - each.degree()))[1:] for each in basis])
     between = np.vstack([whole, first - whole, 2 * whole - first - last, DOP853.D]).T @ powers
     times = np.concatenate([DOP853.C, [1], DOP853.C_EXTRA])
-    return DormandPrince((8, 5), times, stages, DOP853.E5, np.ascontiguousarray(between), 2.0)
+    # The first is that of a result three orders less accurate. Near the edge of stability it has a root, while
+    # the output between steps goes wrong: the second is that output's last term, which is 800 times its error.
+    errors = np.array([np.pad(DOP853.E5, (0, 3)) / 4, DOP853.D[3] / 4000])
+    return DormandPrince((8, 5), times, stages, errors, np.ascontiguousarray(between), 2.0)
 
 
 class Pair(Stepper):

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sirfem.base.space import Array
-from sirfem.schemes.scheme import Scheme, Stepper, damp, ratio
+from sirfem.schemes.scheme import Scheme, Stepper, ratio
 from sirfem.system.equations import Equations
 from sirfem.system.implicit import Hop
+from sirfem.system.sweep import UNDERFLOW
 from sirfem.terms.term import Flow
+
+_STIFF = 100.0  # turnovers, for each e-folding of the total that changes most
 
 
 class Patankar(Scheme):
@@ -39,6 +42,7 @@ class _Patankar(Stepper):
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
         start = self._evaluate(t, u)
+        self._rates = start.rates
         result = self._solve(u, [(dt, start)], u)
         if self.scheme.order >= 2:
             end = self._evaluate(t + dt, result)
@@ -50,7 +54,18 @@ class _Patankar(Stepper):
 
     def step_with_error(self, t: float, dt: float, u: Array, out: Array, error: Array) -> None:
         super().step_with_error(t, dt, u, out, error)
-        damp(self.equations, t + dt, dt, out, error)
+        # A stiff flow lowers the order, but passes errors on before they add up. So let the error follow it.
+        space = self.equations.space
+        old, new = space.comm.allreduce(np.array([u @ space.mass, out @ space.mass]))
+        growth = max(np.max(abs(new - old) / (np.maximum(old, new) + UNDERFLOW)), 1e-9)
+        shares = {
+            flow: np.where(dt * rate > _STIFF * growth, dt * rate / growth, 0)
+            for flow, rate in self._rates.items()
+            if flow.source is not None
+        }
+        raw = error.copy()
+        self.equations.implicit.solve(raw, error, shares, [])
+        error[:] = np.maximum(abs(error), growth * abs(raw))
 
     def _evaluate(self, t: float, state: Array) -> _Evaluation:
         return _Evaluation(t, state, *self.equations.rates(t, state))

@@ -169,15 +169,6 @@ def hermite(dt: float, u: Array, out: Array, first: Array, last: Array) -> Inter
     return Interpolant(weights, pointers([u, out, first, last]))
 
 
-def damp(equations: Equations, t: float, dt: float, out: Array, error: Array) -> None:
-    """Shampine's filter: let the error flow for a quarter of the step, since what is stiff in it does not last."""
-    rates, hops = equations.rates(t, out)
-    shares = {flow: dt / 4 * rate for flow, rate in rates.items() if flow.source is not None}
-    equations.implicit.solve(
-        error.copy(), error, shares, [hop._replace(push=dt / 4 * hop.push) for hop in hops]
-    )
-
-
 def ratio(coefficient: float, rate: float) -> float:
     """coefficient / rate, which is infinite for a rate of 0."""
     return coefficient / rate if rate > 0 else math.inf

@@ -66,3 +66,18 @@ def test_a_violation_says_where_on_the_map(case):
     model = sirfem.models.nonlocal_sir(land.mesh, contact, 0.01, 1 / 7)
     with pytest.raises(sirfem.PropertyViolation, match=r"S fell to -.* near 19\.\d\d°E 47\.\d\d°N"):
         sirfem.solve(model, initial, 200, "euler", dt=0.3)
+
+
+@pytest.mark.parametrize(
+    ("contact", "end", "dt"), [(sirfem.switch(0.45, 0.03, at=20, until=220), 600, 0.5), (0.002, 30, 0.05)]
+)
+def test_waves_that_start_from_traces(case, contact, end, dt):
+    """A second wave after a lockdown, and a trace that crosses the country in twelve hops to the capital."""
+    land, _, initial = case
+    model = sirfem.models.nonlocal_sir(land.mesh, Cone(14.0), contact, 0.2, frequency_dependent=end > 30)
+    options = {"end": end, "times": range(end), "snapshots": ()}
+    converged = sirfem.solve(model, initial, dt=dt, **options).totals
+    assert converged["I"].iloc[end // 3 :].max() > 1e4
+    assert (
+        abs(sirfem.solve(model, initial, **options).totals - converged).max() / converged.max()
+    ).max() < 1e-3
