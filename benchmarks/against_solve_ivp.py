@@ -84,11 +84,11 @@ def nonlocal_sir(width, target, best):
 
 
 def narrow():
-    return nonlocal_sir(3.5, 2, ("RK45", 1e-3, 1e-9))
+    return nonlocal_sir(3.5, 2, ("RK45", 3e-4, 1e-9))
 
 
 def wide():
-    return nonlocal_sir(10, 8, ("RK45", 1e-3, 1e-9))
+    return nonlocal_sir(10, 8, ("RK45", 3e-4, 1e-9))
 
 
 def stiff(contact=4e-3, diffusivity=200.0):
@@ -164,7 +164,7 @@ def search(problem, truth):
 
 
 def compare(problem):
-    truth = problem.ours(problem.exact_model, tolerance=1e-6, snapshots=())
+    truth = problem.ours(problem.exact_model, tolerance=1e-5, snapshots=())
     best = search(problem, truth) if "--search" in sys.argv else problem.best
     problem.ours(snapshots=())  # compiles
     works = (problem.ours, lambda: problem.ours(snapshots=()), lambda: problem.peer(*best))

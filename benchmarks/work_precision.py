@@ -33,7 +33,7 @@ STEPS = {
     "mprk43": (4, 2, 1, 0.5),
 }
 TOLERANCES = (1e-1, 1e-2, 1e-3)
-CHOSEN = "ssprk104, steps chosen"
+CHOSEN = "auto, steps chosen"
 
 
 def hungary(resolution):

@@ -258,6 +258,7 @@ def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
 def _settings(described: dict[str, Any]) -> str:
     run = {key: described[key] for key in ("scheme", "dt", "steps", "rejected_steps", "vertices", "ranks")}
     run |= {"dt": described["dt"] or "chosen step by step", "seconds": round(described["seconds"], 2)}
+    run["steps_by_scheme"] = described.get("steps_by_scheme") or {described["scheme"]: described["steps"]}
     groups = {
         "Scenario": described["settings"],
         "Run": run,

@@ -66,9 +66,9 @@ void stages(const pair *p, int64_t first, int64_t last, int64_t known, double t,
         double weights[MOST_STAGES + 1];
         for (int64_t k = 0; k <= j; k++) weights[k] = dt * row[k + 1], states[k] = p->slopes[k];
         weights[j + 1] = !is_error, states[j + 1] = u;
-        /* No slope reads the cumulative flows, so an inner stage needs none. */
+        /* No slope reads the cumulative flows, so an inner stage on a mesh needs none. */
         double *target = is_error ? error : j == p->final - 1 ? out : p->work;
-        combine_states(target == p->work ? densities : p->rows * p->given->size, j + 2, weights, states, target);
+        combine_states(target == p->work && !SMALL ? densities : p->rows * p->given->size, j + 2, weights, states, target);
         if (SMALL && is_error) {
             for (int64_t k = 0; k <= j; k++) weights[k] = dt * row[p->count + k + 2];
             combine_states(p->rows * p->given->size, j + 1, weights, states, p->work);

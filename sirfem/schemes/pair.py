@@ -17,7 +17,8 @@ from sirfem.system.loops import HEADER
 class DormandPrince(Scheme):
     """`stages` has a row of weights for each of the `times`. The last at the time 1 gives the result.
 
-    `errors` has two rows of weights, whose estimates are added. `between` has each slope's weight within the step, by the powers of the fraction from the first on.
+    `errors` has two rows of weights, whose estimates are added.
+    `between` has each slope's weight within the step, by the powers of the fraction from the first on.
     `reach` is the longest step that is safely stable, in Euler bounds: an eigenvalue is at most 2 exit rates.
     """
 

@@ -72,9 +72,9 @@ def test_a_violation_says_where_on_the_map(case):
     ("contact", "end", "dt"), [(sirfem.switch(0.45, 0.03, at=20, until=220), 600, 0.5), (0.002, 30, 0.05)]
 )
 def test_waves_that_start_from_traces(case, contact, end, dt):
-    """A second wave after a lockdown, and a trace that crosses the country in twelve hops to the capital."""
+    """A second wave after a lockdown, and a trace that crosses the country in ten hops to the capital."""
     land, _, initial = case
-    model = sirfem.models.nonlocal_sir(land.mesh, Cone(14.0), contact, 0.2, frequency_dependent=end > 30)
+    model = sirfem.models.nonlocal_sir(land.mesh, Cone(18.0), contact, 0.2, frequency_dependent=end > 30)
     options = {"end": end, "times": range(end), "snapshots": ()}
     converged = sirfem.solve(model, initial, dt=dt, **options).totals
     assert converged["I"].iloc[end // 3 :].max() > 1e4

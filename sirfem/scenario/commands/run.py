@@ -194,8 +194,9 @@ def _summary(result: Result) -> str:
     report, history = result.report, History(result)
     name, curve = history.ill, history.curve(history.ill)
     rising = ", and still rising" * history.is_rising
+    ran = " and ".join(f"{count:,} steps of {scheme}" for scheme, count in report.steps_by_scheme.items())
     lines = [
-        f"Reached t = {curve.index[-1]:g} in {report.steps:,} steps of {report.scheme} ({report.seconds:.1f} s).",
+        f"Reached t = {curve.index[-1]:g} in {ran or 'no steps'} ({report.seconds:.1f} s).",
         f"{name} was highest at t = {curve.idxmax():g}, with {_count(curve.max())}{rising}.",
     ]
     if history.new_cases:
