@@ -42,8 +42,8 @@ def outline(scheme: Scheme) -> Outline | None:
         explicit = Stage(((1.0, 0),), 0.0, 1.0, "other", keep=1.0)
         return Outline([explicit, Stage(((1.0, 1),), 1.0, 1.0, "stiff", implicit=True)], ((1.0, 2),), True)
     if type(scheme) is pair.DormandPrince:
-        a = np.array([[*row, *[0.0] * (6 - len(row))] for row in [(), *pair.STAGES[:-1]]])
-        return _from_tableaux({"all": a}, np.array(pair.STAGES[-1]))
+        last = scheme.final
+        return _from_tableaux({"all": scheme.stages[:last, :last]}, scheme.stages[last, :last])
     if type(scheme) is Additive:
         if scheme.explicit is None:
             return _from_tableaux({"all": scheme.implicit}, scheme.b)

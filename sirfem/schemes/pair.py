@@ -36,7 +36,7 @@ class DormandPrince(Scheme):
         self.order, self.error_order = orders
         self.name, self.between, self.reach = f"dormand-prince-{self.order}", between, reach
         self.times, self.final = times.tolist(), int(np.flatnonzero(times == 1)[-1])
-        weights = np.vstack([stages[1:], errors])
+        self.stages, weights = stages, np.vstack([stages[1:], errors])
         self.table = np.ascontiguousarray(np.column_stack([np.resize(times, len(weights)), weights]))
 
     def stepper(self, equations: Equations) -> "Pair":
