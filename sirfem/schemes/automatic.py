@@ -30,7 +30,8 @@ class _Choosing(Stepper):
 
     def __init__(self, scheme: Scheme, equations: Equations) -> None:
         super().__init__(scheme, equations)
-        self._small = equations.form.declared.well_mixed
+        # The past of a delay is a quartic in each step, which only the lower order's estimate keeps accurate.
+        self._small = equations.form.declared.well_mixed and not equations.form.delays
         self._tableau = eighth_order() if self._small else fifth_order()
         self._pair = self._tableau.stepper(equations)
         self._made: dict[Scheme, Stepper] = {self._tableau: self._pair}

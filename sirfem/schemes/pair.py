@@ -79,7 +79,7 @@ class Pair(Stepper):
     def __init__(self, scheme: DormandPrince, equations: Equations) -> None:
         super().__init__(scheme, equations)
         self._tableau, self.error_order, sweeps = scheme, scheme.error_order, equations.subset.sweeps
-        small = f"#define SMALL {equations.form.declared.well_mixed:d}\n"
+        small = f"#define SMALL {scheme.order == 8:d}\n"
         source = HEADER + small + c_source(__file__, "combine.h", "pair.c")
         self._library = Library(source, equations.space.comm, ["-ffp-contract=off"])
         self._work, *self._slopes = (equations.new_state() for _ in range(len(scheme.times) + 1))
