@@ -33,7 +33,6 @@ docs: env
 bench:
 	@scripts/make-env.sh "$(STACK)" dev bench
 	$(python) benchmarks/against_solve_ivp.py
-	$(python) benchmarks/random_models.py
 	$(python) benchmarks/against_peers.py
 	$(python) benchmarks/chance.py
 	$(python) benchmarks/costs.py

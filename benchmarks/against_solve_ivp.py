@@ -2,8 +2,8 @@
 
     python benchmarks/against_solve_ivp.py [narrow] [wide] [stiff] [mixed] [--search]
 
-The peer gets its matrix ready made, checks nothing, and counts no flows. Its method and tolerances are the
-fastest that come within 1e-3, as `--search` finds them; that takes about ten minutes.
+The peer gets its matrix ready made, checks nothing, and counts no flows. `--search` looks for the fastest
+method and tolerances that come within 1e-3, in place of those given here; for the stiff case that takes hours.
 """
 
 import sys
@@ -110,7 +110,7 @@ def stiff(contact=4e-3, diffusivity=200.0):
         return sparse.block_array(blocks, format="csc")
 
     mass, title = space.mass, "dsSIR with stiff diffusion"
-    best = ("BDF", 1e-4, 1e-6)
+    best = ("BDF", 1e-4, 1e-9)
     return Problem(title, 3, model, initial, 300, start, mass, slope, ("BDF", "Radau"), best, jacobian)
 
 
