@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.corealg.traversal import unique_pre_traversal
 
+from sirfem.base.clock import follows_time
 from sirfem.base.constants import is_uniform
 from sirfem.base.errors import InputError
 from sirfem.base.evaluation import evaluate
 from sirfem.base.parallel import warn
 from sirfem.base.space import Array, Expression
-from sirfem.base.watch import Watch
 from sirfem.operators import Operator, Trips
 from sirfem.operators.operator import Derived, Vectors
 from sirfem.terms.declaration import Declaration
@@ -74,7 +75,7 @@ def _weights(away: Expression) -> dict[bool, Expression]:
 def require_possible(trips: Trips, away: Expression) -> None:
     """Refuse an `away` that makes a chance P_ab negative, at the present time and values. Collective."""
     space = trips.space
-    when = f"At t = {float(time):g}, " * Watch(space.comm, away).reads(time)
+    when = f"At t = {float(time):g}, " * any(map(follows_time, unique_pre_traversal(ufl.as_ufl(away))))
 
     def sampled(part: Expression) -> Any:
         if isinstance(part, PerGroup):

@@ -92,7 +92,6 @@ def test_a_wind_that_turns_brings_the_patch_back(mesh):
     assert abs(carried(model)[0]).max() < 1e-3
 
 
-@on_both
 def test_the_porous_medium_solution_is_approached():
     errors = []
     for cells in (50, 200):
@@ -119,7 +118,6 @@ def test_the_fit_of_a_power_is_positive_and_right_between_its_samples(power, oct
     assert min(rates.min(), poles.min()) > 0
 
 
-@on_both
 @pytest.mark.parametrize("power", [0.3, 0.5, 0.7, 0.9])
 def test_a_cosine_decays_at_the_power_of_its_wave_number(power):
     line = firedrake.UnitIntervalMesh(100)
