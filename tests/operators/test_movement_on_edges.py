@@ -129,6 +129,11 @@ def test_a_cosine_decays_at_the_power_of_its_wave_number(power):
     assert rates == pytest.approx(0.1 * (np.pi * np.array([1, 4])) ** (2 * power), rel=5e-3)
 
 
+@pytest.mark.parallel(2)
+def test_a_cosine_decays_alike_on_two_ranks():
+    test_a_cosine_decays_at_the_power_of_its_wave_number(0.3)
+
+
 @pytest.mark.parametrize(
     ("declare", "message"),
     [
