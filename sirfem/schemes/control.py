@@ -62,8 +62,8 @@ class Controller:
     def error_ratio(self, trial: Trial) -> float:
         """The trial's error over what is allowed. It stands if that is at most 1 and the checks pass.
 
-        Here the error is the largest, over the rows, of Σ m|e| / Σ m·u and of a tenth of the people's mean
-        |e|/u. What is allowed is the tolerance times the step's share: of the run, or of an outbreak's growth.
+        Here the error is the largest, over the rows, of Σ m·abs(e) / Σ m·u and of a tenth of the people's mean
+        abs(e)/u. What is allowed is the tolerance times the step's share: of the run, or of an outbreak's growth.
         """
         old, new = trial.totals
         sizes = [(a if a > b else b) + UNDERFLOW for a, b in zip(old, new, strict=True)]
@@ -85,7 +85,7 @@ class Controller:
 
 
 def _in_the_worst_group(trial: Trial, sizes: list[float]) -> Array:
-    """Each row's largest Σ m|e| / Σ m·u within a group, since a small group's curve must be right too."""
+    """Each row's largest Σ m·abs(e) / Σ m·u within a group, since a small group's curve must be right too."""
     totals = trial.equations.space.group_totals
     held = np.maximum(totals(trial.before), totals(trial.after)).clip(0)
     floors = np.array(sizes)[:, None] * trial.tolerance**3 + UNDERFLOW

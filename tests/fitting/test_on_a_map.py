@@ -89,10 +89,10 @@ def test_the_objective_has_its_gradient_and_takes_no_more_memory_with_time(case)
     assert objective.at(x).gradient @ direction == pytest.approx(slope, rel=1e-5)
     tracemalloc.start()
     held = []
-    for _ in range(2):
+    for _ in range(5):  # the libraries' small caches fill in the first rounds
         for _ in range(5):
             objective.at(x)
         gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[1] - held[0] < 20_000
+    assert held[-1] - held[-2] < 20_000

@@ -160,7 +160,9 @@ def test_the_schema_knows_the_schemes_and_the_kernels():
 @pytest.mark.parametrize("name", models.__all__)
 def test_the_schema_knows_each_built_in_model(name):
     table, function = epidemic.BUILTINS[name], getattr(models, name)
-    arguments = {key: each for key, each in inspect.signature(function).parameters.items() if key != "mesh"}
+    arguments = dict(inspect.signature(function).parameters)
+    for key in ("mesh", "groups"):  # these have tables of their own
+        arguments.pop(key, None)
     assert set(table.model_fields) - {"builtin", "zero_on_boundary"} == set(arguments)
     needed = [key for key, each in arguments.items() if each.default is each.empty]
     for key, argument in arguments.items():

@@ -172,8 +172,10 @@ def test_the_implicit_schemes_keep_signs_up_to_their_bound_and_no_further(name, 
 
 
 def test_the_defaults_tableaux_have_their_orders():
-    a = np.array([[*row, *[0] * (7 - len(row))] for row in ((), *pair.STAGES)])
-    assert (order_of(a, a[-1]), order_of(a, a[-1] - pair.ERROR)) == (5, 4)
-    assert order_of(a / 0.3, pair.BETWEEN @ 0.3 ** np.arange(4)) == 4
+    fifth, eighth = pair.fifth_order(), pair.eighth_order()
+    a = fifth.stages
+    assert (order_of(a, a[-1]), order_of(a, a[-1] + fifth.table[-2, 1:])) == (5, 4)
+    assert order_of(a / 0.3, fifth.between @ 0.3 ** np.arange(4)) == 4
+    assert order_of(eighth.stages, eighth.stages[eighth.final]) == 8
     for table in (IMEX4.explicit, IMEX4.implicit):
         assert (order_of(table, IMEX4.b), order_of(table, IMEX4.embedded)) == (4, 3)
