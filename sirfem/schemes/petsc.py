@@ -81,8 +81,7 @@ class _Native(Stepper):
         second = kind in ("cn", "alpha") or (kind == "theta" and ts.getTheta() == 0.5)
         order = _SSP_ORDERS[options.getString("ts_ssp_type", "rks2")] if kind == "ssp" else 1 + second
         scheme.order = self.error_order = order
-        self._last: tuple[float, float] | None = None
-        """The start and the length of the TS's last step, if it can go on from there."""
+        self._can_roll_back = False
 
     def step(self, t: float, dt: float, u: Array, out: Array) -> None:
         if not math.isclose(self._advance(t, dt, u, out), dt, rel_tol=1e-6):
@@ -101,9 +100,9 @@ class _Native(Stepper):
         return taken or dt, self.ts.getTimeStep()
 
     def retreat(self) -> bool:
-        if self._last is not None:
+        if self._can_roll_back:
             self.ts.rollBack()
-            self._last = None
+            self._can_roll_back = False
         return False
 
     def restart(self) -> None:
@@ -137,5 +136,5 @@ class _Native(Stepper):
             if math.isclose(ts.getTime(), t + dt, abs_tol=1e-9 * dt)
             else ts.getTime() - t
         )
-        self._last = None if failed else (t, taken)
+        self._can_roll_back = not failed
         return taken
